@@ -1,0 +1,1 @@
+"""Frequency moments of a stream, as Apache Beam transforms."""

@@ -1,0 +1,137 @@
+"""What to read from the input and how, and the flags that say so."""
+
+import argparse
+import io
+import re
+from dataclasses import dataclass, fields
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo
+
+from beam_moments_pipelines.errors import UsageError
+
+INPUT_FORMATS = ("csv", "tsv", "jsonl", "json", "parquet", "log", "text")
+EPOCH_UNITS = {"epoch-s": 1, "epoch-ms": 10**3, "epoch-us": 10**6, "epoch-ns": 10**9}
+DATE_ORDERS = ("day-first", "month-first", "year-first")
+NAMED_TIME_FORMATS = (*DATE_ORDERS, *EPOCH_UNITS, "excel")
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The columns to read, and whatever the input does not say about itself.
+
+    Each field is the flag of the same name, and None means "detect it". `allow_negative` lets
+    weights below zero through, for estimators that take deletions.
+    """
+
+    item: str | None = None
+    key: str | None = None
+    time: str | None = None
+    weight: str | None = None
+    nulls: tuple[str, ...] = ()
+    input_format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    time_format: str | None = None
+    timezone: str = "UTC"
+    strict: bool = False
+    allow_negative: bool = False
+
+    def __post_init__(self) -> None:
+        if self.input_format not in (None, *INPUT_FORMATS):
+            raise UsageError(
+                f"--input-format {self.input_format!r} is not one of {', '.join(INPUT_FORMATS)}"
+            )
+        if self.delimiter is not None and not re.fullmatch(r"[\x01-\t -!#-~]", self.delimiter):
+            raise UsageError(
+                f"--delimiter {self.delimiter!r} must be one ASCII character other than a quote "
+                "or a line break, or the word tab"
+            )
+        if self.encoding is not None:
+            try:
+                io.TextIOWrapper(io.BytesIO(), self.encoding)
+            except LookupError:
+                raise UsageError(
+                    f"--encoding {self.encoding!r} is not a known text encoding; "
+                    "examples are utf-8, utf-16, windows-1252 and shift_jis"
+                ) from None
+        if self.time_format is not None and self.time_format not in NAMED_TIME_FORMATS:
+            _check_time_pattern(self.time_format)
+        self.zone()
+
+    def columns(self) -> dict[str, str]:
+        """The input's name for each of the roles item, key, time and weight that is asked for."""
+        named = {"item": self.item, "key": self.key, "time": self.time, "weight": self.weight}
+        return {role: name for role, name in named.items() if name is not None}
+
+    def zone(self) -> tzinfo:
+        """The zone of times that have none."""
+        if self.timezone.upper() in ("UTC", "Z"):
+            return UTC
+        if offset := re.fullmatch(r"(?:UTC)?([+-])([01]?\d)(?::?([0-5]\d))?", self.timezone):
+            size = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+            return timezone(-size if offset[1] == "-" else size)
+        try:
+            return ZoneInfo(self.timezone)
+        except (KeyError, ValueError, OSError):
+            raise UsageError(
+                f"--timezone {self.timezone!r} is not a known zone; "
+                "give a name such as Europe/Berlin or an offset such as +01:00"
+            ) from None
+
+
+def _check_time_pattern(pattern: str) -> None:
+    # A pattern must read back what it writes. Without a year every time would land in 1900.
+    moment = datetime(2010, 11, 28, 20, 26, tzinfo=UTC)
+    try:
+        read = datetime.strptime(moment.strftime(pattern), pattern)
+    except (ValueError, re.error):
+        read = datetime.min
+    if read.year != moment.year:
+        raise UsageError(
+            f"--time-format {pattern!r} must be a strptime pattern with a year, such as "
+            f"'%d/%m/%Y %H:%M', or one of {', '.join(NAMED_TIME_FORMATS)}"
+        )
+    if "%I" in pattern and "%p" not in pattern:
+        raise UsageError(f"--time-format {pattern!r} has %I without %p; use %H for a 24-hour clock")
+    if "%p" in pattern and "%H" in pattern:
+        raise UsageError(f"--time-format {pattern!r} has %H, which ignores AM and PM; use %I")
+    if "%Z" in pattern:
+        raise UsageError(
+            f"--time-format {pattern!r} has %Z, which ignores the zone it reads; "
+            "use %z for an offset, or spell the name out and pass --timezone"
+        )
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Adds the flags that `options_from` reads."""
+    add = parser.add_argument_group("input").add_argument
+    add("--item", metavar="COL", help="the column to count; user.id names a nested field")
+    add("--key", metavar="COL", help="give one result for each value of this column")
+    add("--time", metavar="COL", help="the column that holds each event's time")
+    add("--weight", metavar="COL", help="a column of whole numbers: how often each row counts")
+    add(
+        "--null",
+        metavar="TEXT",
+        dest="nulls",
+        action="append",
+        help="a spelling of a missing value, such as NA; may be repeated",
+    )
+    add("--input-format", choices=INPUT_FORMATS, help="default: from the name and the contents")
+    add("--encoding", metavar="NAME", help="default: UTF-8, UTF-16 or Windows-1252, as detected")
+    add("--delimiter", metavar="CHAR", help="default: comma, semicolon, tab or bar, as detected")
+    add(
+        "--time-format",
+        metavar="FORMAT",
+        help=f"a strptime pattern, or one of {', '.join(NAMED_TIME_FORMATS)} (default: detected)",
+    )
+    add("--timezone", metavar="ZONE", help="the zone of times that have none (default: UTC)")
+    add("--strict", action="store_true", help="stop at the first row that cannot be read")
+
+
+def options_from(args: argparse.Namespace) -> ReadOptions:
+    """The options that the flags of `add_arguments` ask for."""
+    given = {field.name: getattr(args, field.name, None) for field in fields(ReadOptions)}
+    given["nulls"] = tuple(args.nulls or ())
+    if args.delimiter in ("tab", "\\t"):
+        given["delimiter"] = "\t"
+    return ReadOptions(**{name: value for name, value in given.items() if value is not None})

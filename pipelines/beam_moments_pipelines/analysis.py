@@ -1,0 +1,141 @@
+"""The pipeline behind `run`, `stream` and `demo`: batches of events in, one `Result` a window out.
+
+Every estimator is fed from one pass over the data, by giving `Approximate` a dict of CombineFns.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.window import FixedWindows, IntervalWindow, SlidingWindows
+from apache_beam.utils.timestamp import Duration
+from apache_beam.utils.windowed_value import PaneInfoTiming
+
+import beam_moments as bm
+from beam_moments_pipelines import exact
+from beam_moments_pipelines.result import Result, order_name
+
+__all__ = ["Analyse", "Analysis", "Result"]
+
+_TIMINGS = {PaneInfoTiming.EARLY: "early", PaneInfoTiming.LATE: "late"}
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What to compute. The fields mirror the flags of ``beam-moments run``.
+
+    ``window`` and ``slide`` are in seconds. ``keyed``, ``weighted`` and ``timed`` say whether to
+    use the batches' ``key``, ``weight`` and ``time`` columns; without ``timed``, events happen at
+    their batch's Beam timestamp.
+    """
+
+    moments: tuple[float, ...] = (0, 1, 2, 3)
+    epsilon: float | None = None
+    delta: float = 0.05
+    entropy: bool = False
+    top: int = 0
+    f0: str = "ultraloglog"
+    f2: str = "tug-of-war"
+    exact: bool = False
+    window: float | None = None
+    slide: float | None = None
+    keyed: bool = False
+    weighted: bool = False
+    timed: bool = True
+    keep_sketches: bool = False
+
+    def estimators(self) -> dict[str, Any]:
+        """The CombineFns that answer this analysis, by the names `Result` knows them under."""
+        accuracy: dict[str, Any] = {"delta": self.delta}
+        if self.epsilon is not None:
+            accuracy["epsilon"] = self.epsilon
+        fns: dict[str, Any] = {}
+        if 0 in self.moments and self.f0 != "ultraloglog":
+            fns["F0"] = {"minhash": bm.MinHashFn, "cvm": bm.CvmFn}[self.f0](**accuracy)
+        if 2 in self.moments and self.f2 != "tug-of-war":
+            fns["F2"] = {"gaussian": bm.GaussianProjectionFn}[self.f2](**accuracy)
+        if orders := tuple(order for order in self.moments if order_name(order) not in fns):
+            fns["moments"] = bm.MomentsFn(orders=orders, **accuracy)
+        if self.entropy:
+            fns["entropy"] = bm.EntropyFn(delta=self.delta)
+        if self.top:
+            # Ten counters or more for each item listed, so that the end of a long list is sound.
+            fns["top"] = bm.HeavyHittersFn(top=self.top, epsilon=min(0.001, 0.1 / self.top))
+        return fns
+
+    @property
+    def deletions(self) -> bool:
+        """Whether every estimator takes negative weights."""
+        return all(fn.deletions for fn in self.estimators().values())
+
+    def window_fn(self) -> Any:
+        """Beam's windowing for ``window`` and ``slide``, or None to follow the input's."""
+        if self.window is None:
+            return None
+        size = Duration(micros=round(self.window * 1e6))
+        if self.slide is None or self.slide == self.window:
+            return FixedWindows(size)
+        return SlidingWindows(size, Duration(micros=round(self.slide * 1e6)))
+
+
+class Analyse(beam.PTransform):
+    """Arrow batches with the columns ``item``, ``key``, ``time`` and ``weight`` → `Result`."""
+
+    def __init__(
+        self,
+        analysis: Analysis,
+        trigger: Any = None,
+        accumulation_mode: Any = None,
+        allowed_lateness: Any = None,
+    ) -> None:
+        super().__init__()
+        self._analysis = analysis
+        panes = {
+            "trigger": trigger,
+            "accumulation_mode": accumulation_mode,
+            "allowed_lateness": allowed_lateness,
+        }
+        self._panes = {name: value for name, value in panes.items() if value is not None}
+
+    def expand(self, batches: Any) -> Any:
+        analysis = self._analysis
+        fns = analysis.estimators()
+        if analysis.keep_sketches:
+            fns = {name: bm.SketchFn(fn) for name, fn in fns.items()}
+        if analysis.exact:
+            fns["exact"] = exact.ExactCountFn(analysis.weighted)
+        how = {
+            "item": "item",
+            "weight": "weight" if analysis.weighted else None,
+            "timestamp": "time" if analysis.window and analysis.timed else None,
+            "window": analysis.window_fn(),
+            **self._panes,
+        }
+        if analysis.keyed:
+            outputs = batches | "Estimate" >> bm.Approximate.PerKey(fns, key="key", **how)
+        else:
+            outputs = batches | "Estimate" >> bm.Approximate.Globally(fns, **how)
+        return outputs | "Describe" >> beam.Map(_describe, analysis).with_output_types(Result)
+
+
+def _describe(
+    element: Any,
+    analysis: Analysis,
+    window: Any = beam.DoFn.WindowParam,
+    pane: Any = beam.DoFn.PaneInfoParam,
+) -> Result:
+    key, outputs = element if analysis.keyed else (None, element)
+    outputs = dict(outputs)
+    counts = outputs.pop("exact", None)
+    bounded = isinstance(window, IntervalWindow)
+    start, end = (window.start.micros, window.end.micros) if bounded else (None, None)
+    gather = Result.from_sketches if analysis.keep_sketches else Result.from_outputs
+    result = gather(start, end, key, outputs)
+    if counts is not None:
+        values = {order_name(order): exact.moment(counts, order) for order in analysis.moments}
+        if analysis.entropy:
+            values["entropy"] = exact.entropy(counts)
+        top = result.top and [counts[exact.countable(item)] for item, _ in result.top]
+        result = replace(result, exact=values, top_exact=top)
+    timing = _TIMINGS.get(pane.timing, "on_time")
+    return replace(result, timing=timing, pane_index=max(pane.index, 0))

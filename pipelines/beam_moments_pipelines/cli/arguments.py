@@ -1,0 +1,178 @@
+"""The flags that commands share: what to compute, and where to put it."""
+
+import argparse
+import math
+import re
+from decimal import Decimal
+from typing import TYPE_CHECKING
+
+from beam_moments_pipelines.errors import UsageError
+
+if TYPE_CHECKING:
+    from beam_moments_pipelines.analysis import Analysis
+
+# Each event is counted in window / slide windows. A day by the minute is 1,440.
+MAX_WINDOWS_PER_EVENT = 10_000
+_MAX_DAYS = 36_600
+_UNITS = {"ms": "0.001", "s": "1", "m": "60", "h": "3600", "d": "86400", "w": "604800"}
+_DURATION_PART = re.compile(r"(\d+\.?\d*|\.\d+)(ms|s|m|h|d|w)")
+
+
+def parse_duration(text: str) -> float:
+    """Seconds in ``500ms``, ``90s``, ``10m``, ``1h30m``, ``1d`` or ``1w``. A bare number is seconds.
+
+    Zero is allowed. Raises `argparse.ArgumentTypeError`, so it can be a flag's ``type``.
+    """
+    spelled = text + "s" if re.fullmatch(r"[\d.]+", text) else text
+    if not spelled or _DURATION_PART.sub("", spelled):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a duration; write a number and a unit (ms, s, m, h, d, w), as in 10m"
+        )
+    parts = _DURATION_PART.findall(spelled)
+    seconds = sum(Decimal(count) * Decimal(_UNITS[unit]) for count, unit in parts)
+    if seconds > _MAX_DAYS * 86_400:
+        raise argparse.ArgumentTypeError(f"{text!r} is longer than the limit of {_MAX_DAYS}d")
+    if seconds * 1000 % 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of milliseconds")
+    return float(seconds)
+
+
+def window_length(text: str) -> float:
+    """As `parse_duration`, but not zero."""
+    if seconds := parse_duration(text):
+        return seconds
+    raise argparse.ArgumentTypeError(f"{text!r} is empty; give a length above zero, such as 1h")
+
+
+def add_analysis_arguments(parser: argparse.ArgumentParser) -> None:
+    """Adds the flags that `analysis_from` reads, ``--save-sketches`` among them."""
+    add = parser.add_argument_group("what to compute").add_argument
+    add(
+        "--moments",
+        type=_orders,
+        default=(0, 1, 2, 3),
+        metavar="K,K...",
+        help="orders of the moments: 0 is the distinct count, 1 the total, 2 the self-join size, "
+        "inf the largest count; fractions too (default: 0,1,2,3)",
+    )
+    add("--entropy", action="store_true", help="add Shannon entropy, in bits")
+    add("--top", type=_positive, default=0, metavar="N", help="add the N most frequent items")
+    add(
+        "--window",
+        type=window_length,
+        metavar="LENGTH",
+        help="one result for each window, such as 30s, 10m, 1h or 1d, aligned to the epoch in UTC",
+    )
+    add("--slide", type=window_length, metavar="EVERY", help="start a window this often")
+    add(
+        "--epsilon",
+        type=_fraction,
+        metavar="E",
+        help="relative error of F0 and F2 (default: each estimator's own)",
+    )
+    add(
+        "--delta",
+        type=_fraction,
+        default=0.05,
+        metavar="D",
+        help="chance that an interval misses the truth (default: 0.05)",
+    )
+    add(
+        "--f0",
+        choices=("ultraloglog", "minhash", "cvm"),
+        default="ultraloglog",
+        help="estimator of F0 (default: ultraloglog)",
+    )
+    add(
+        "--f2",
+        choices=("tug-of-war", "gaussian"),
+        default="tug-of-war",
+        help="estimator of F2 (default: tug-of-war)",
+    )
+    add("--exact", action="store_true", help="also count exactly, and show each estimate's error")
+    add("--save-sketches", metavar="DIR", help="store the sketches for `beam-moments merge`")
+
+
+def add_output_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """Adds the flags with which `run` and `merge` say where finished results go."""
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "--format",
+        choices=("table", "jsonl", "csv"),
+        help="default: table, or what the name of --output ends in",
+    )
+    group.add_argument("--output", metavar="PATH", help="write here instead of standard output")
+    group.add_argument("--report", metavar="PATH", help="also write a page of charts in HTML")
+    return group
+
+
+def analysis_from(args: argparse.Namespace) -> "Analysis":
+    """The analysis that the flags ask for. Also reads ``key``, ``weight`` and ``time``, if any."""
+    if args.slide is not None:
+        if args.window is None:
+            raise UsageError("--slide needs --window, as in --window 1h --slide 10m")
+        if args.slide > args.window:
+            raise UsageError("--slide is longer than --window, which would leave events uncounted")
+        if args.window / args.slide > MAX_WINDOWS_PER_EVENT:
+            raise UsageError(
+                f"--window and --slide put each event in {math.ceil(args.window / args.slide):,} "
+                f"windows and the limit is {MAX_WINDOWS_PER_EVENT:,}; lengthen --slide"
+            )
+    for order, chosen, default in ((0, args.f0, "ultraloglog"), (2, args.f2, "tug-of-war")):
+        if chosen != default and order not in args.moments:
+            raise UsageError(f"--f{order} {chosen} has nothing to do: add {order} to --moments")
+
+    from beam_moments_pipelines.analysis import Analysis
+
+    analysis = Analysis(
+        moments=args.moments,
+        epsilon=args.epsilon,
+        delta=args.delta,
+        entropy=args.entropy,
+        top=args.top,
+        f0=args.f0,
+        f2=args.f2,
+        exact=args.exact,
+        window=args.window,
+        slide=args.slide,
+        keyed=getattr(args, "key", None) is not None,
+        weighted=getattr(args, "weight", None) is not None,
+        timed=getattr(args, "time", None) is not None,
+        keep_sketches=args.save_sketches is not None,
+    )
+    try:
+        analysis.estimators()
+    except ValueError as error:
+        raise UsageError(f"cannot build the estimators: {error}") from error
+    return analysis
+
+
+def _orders(text: str) -> tuple[float, ...]:
+    orders = set()
+    for part in text.split(","):
+        order = _float(part)
+        if not order >= 0:
+            raise argparse.ArgumentTypeError(
+                f"{part!r} is not an order; list numbers from 0 up, or inf, as in 0,1.5,2,inf"
+            )
+        orders.add(int(order) if order.is_integer() else order)
+    return tuple(sorted(orders))
+
+
+def _fraction(text: str) -> float:
+    if not 0 < _float(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not between 0 and 1; 5% is written 0.05")
+    return float(text)
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
+    return int(text)
+
+
+def _float(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan

@@ -1,0 +1,94 @@
+"""The entry point: picks a command, and turns whatever stops it into a line and an exit status."""
+
+import argparse
+import importlib
+import io
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from beam_moments_pipelines.cli.beam_flags import split_flags
+from beam_moments_pipelines.errors import UsageError, usage_message
+from beam_moments_pipelines.output.text import printable
+
+_COMMANDS = {
+    "run": "estimate moments of files, per window and key",
+    "stream": "estimate moments of a live source, as each window closes",
+    "merge": "roll stored sketches up, without the raw data",
+    "demo": "watch a burst show up in generated traffic",
+}
+_BEAM_OPTIONS = (
+    "Beam's pipeline options are passed on, as in --direct_num_workers=2 or --runner=FlinkRunner."
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(message.removeprefix("argument "))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs ``beam-moments`` and returns its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Items that the terminal's encoding lacks are shown as escapes.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        status = _dispatch(list(sys.argv[1:] if argv is None else argv))
+        sys.stdout.flush()
+        return status
+    except KeyboardInterrupt:
+        print("beam-moments: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        # The reader, such as `head`, has all it wants. Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        message = usage_message(error)
+        if message is None and not isinstance(error, OSError):
+            raise
+        print(f"beam-moments: {printable(message or error)}", file=sys.stderr)
+        return 1 if message is None else 2
+
+
+def _dispatch(argv: list[str]) -> int:
+    if not argv or argv[0] not in _COMMANDS:
+        return _without_command(argv)
+    name = argv[0]
+    command = importlib.import_module(f"{__package__}.{name}")
+    parser = _Parser(
+        prog=f"beam-moments {name}",
+        description=f"{_COMMANDS[name].capitalize()}.",
+        epilog=None if name == "demo" else _BEAM_OPTIONS,
+        allow_abbrev=False,
+    )
+    command.add_arguments(parser)
+    own, beam_args = split_flags(parser, argv[1:])
+    # Files may come between flags, but argparse allows that only where there is no "--".
+    args = parser.parse_args(own) if "--" in own else parser.parse_intermixed_args(own)
+    status: int = command.execute(args, beam_args)
+    return status
+
+
+def _without_command(argv: list[str]) -> int:
+    if argv == ["--version"]:
+        from importlib.metadata import version
+
+        print(f"beam-moments {version('beam-moments')}")
+    elif not argv or argv[0] in ("-h", "--help", "help"):
+        lines = [
+            "usage: beam-moments COMMAND [flags]",
+            "",
+            "Distinct counts, frequency moments, entropy and top items, in small fixed memory.",
+            "",
+            *(f"  {name:8}{summary}" for name, summary in _COMMANDS.items()),
+            "",
+            "For example: beam-moments run events.csv --item user --time time --window 1h",
+            "`beam-moments COMMAND --help` lists a command's flags; --version gives the version.",
+        ]
+        print(*lines, sep="\n", file=sys.stdout if argv else sys.stderr)
+        return 0 if argv else 2
+    else:
+        raise UsageError(f"{argv[0]!r} is not a command; there are {', '.join(_COMMANDS)}")
+    return 0

@@ -1,0 +1,69 @@
+"""What an analysis found in one window, for one key."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import beam_moments as bm
+
+
+def order_name(order: float) -> str:
+    """Names a moment as every output does: ``F0``, ``F1.5``, ``Finf``."""
+    return f"F{order:.15g}"
+
+
+@dataclass(frozen=True)
+class Result:
+    """One row of output.
+
+    Attributes:
+        start, end: The window in microseconds since the epoch, or None for the global window.
+        key: The key, or None if the analysis has none.
+        estimates: By name: the moments in rising order, then ``entropy``.
+        top: The most frequent items, if asked for.
+        exact: Exact values under the names of ``estimates``, if asked for.
+        top_exact: The exact count of each item in ``top``, if both were asked for.
+        timing: ``early``, ``on_time`` or ``late``.
+        pane_index: How many results for this window and key came before this one.
+        sketches: The bytes behind the estimates, by estimator, if they were kept.
+    """
+
+    start: int | None
+    end: int | None
+    key: Any
+    estimates: dict[str, bm.Estimate]
+    top: list[tuple[Any, bm.Estimate]] | None = None
+    exact: dict[str, float] | None = None
+    top_exact: list[int] | None = None
+    timing: str = "on_time"
+    pane_index: int = 0
+    sketches: dict[str, bytes] = field(default_factory=dict)
+
+    @classmethod
+    def from_outputs(
+        cls, start: int | None, end: int | None, key: Any, outputs: Mapping[str, Any]
+    ) -> "Result":
+        """Gathers the outputs of the estimators that `Analysis.estimators` names."""
+        orders = dict(outputs.get("moments", {}))
+        orders.update({order: outputs[f"F{order}"] for order in (0, 2) if f"F{order}" in outputs})
+        estimates = {order_name(order): orders[order] for order in sorted(orders)}
+        if "entropy" in outputs:
+            estimates["entropy"] = outputs["entropy"]
+        return cls(start, end, key, estimates, outputs.get("top"))
+
+    @classmethod
+    def from_sketches(
+        cls, start: int | None, end: int | None, key: Any, sketches: Mapping[str, bytes]
+    ) -> "Result":
+        """As `from_outputs`, from the estimators' bytes, which the result keeps."""
+        outputs = {name: bm.load_sketch(data).estimate() for name, data in sketches.items()}
+        result = cls.from_outputs(start, end, key, outputs)
+        result.sketches.update(sketches)
+        return result
+
+    def sort_key(self) -> tuple[Any, ...]:
+        """Orders by window, then by key: numbers by value, ahead of everything else as text."""
+        numeric = isinstance(self.key, int | float) and self.key == self.key
+        start = -math.inf if self.start is None else self.start
+        return (start, not numeric, self.key if numeric else str(self.key), self.pane_index)

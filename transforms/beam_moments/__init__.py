@@ -1,1 +1,44 @@
-"""Frequency moments of a stream, as Apache Beam transforms."""
+"""Frequency moments of a stream, as Apache Beam transforms.
+
+The names in `__all__` and the module `sequential` are public. Every other module is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from beam_moments.sketches.estimate import Estimate
+from beam_moments.sketches.loading import load_sketch
+from beam_moments.sketches.wire import SketchFormatError
+
+if TYPE_CHECKING:
+    from beam_moments.approximate import Approximate
+    from beam_moments.estimators import DistinctCountFn
+    from beam_moments.join_size import JoinSize
+    from beam_moments.stored import MergeSketchesFn, SketchFn
+
+__all__ = [
+    "Approximate",
+    "DistinctCountFn",
+    "Estimate",
+    "JoinSize",
+    "MergeSketchesFn",
+    "SketchFn",
+    "SketchFormatError",
+    "load_sketch",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Imports Beam on first use, so that reading stored sketches does not wait for it."""
+    if name == "sequential":
+        return importlib.import_module(f"{__name__}.sequential")
+    if name in __all__:
+        for module in ("estimators", "stored", "approximate", "join_size"):
+            names = vars(importlib.import_module(f"{__name__}.{module}"))
+            if name in names:
+                return globals().setdefault(name, names[name])
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,27 @@
+"""The answer that every estimator gives."""
+
+from typing import NamedTuple
+
+
+class Estimate(NamedTuple):
+    """A value and the interval that holds the truth with probability `confidence` or more.
+
+    `exact` means that no item was dropped or folded away; then `lower == value == upper`, and a
+    whole-number answer is an `int`, so that it stays exact past 2**53.
+
+    >>> import beam_moments as bm
+    >>> bm.DistinctCountFn().apply(["a", "b", "a"])
+    Estimate(value=2, lower=2, upper=2, confidence=0.95, standard_error=0.0, exact=True)
+    """
+
+    value: float
+    lower: float
+    upper: float
+    confidence: float
+    standard_error: float
+    exact: bool
+
+
+def exactly(value: float, delta: float) -> Estimate:
+    """The estimate of a value that was counted in full."""
+    return Estimate(value, value, value, 1 - delta, 0.0, True)

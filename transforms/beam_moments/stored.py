@@ -1,0 +1,79 @@
+"""CombineFns that output sketches as bytes, and merge such bytes later."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import apache_beam as beam
+
+from beam_moments.combiner import MISSING, EstimatorFn, SketchCoder
+from beam_moments.sketches.loading import load_sketch
+from beam_moments.sketches.sketch import Sketch
+
+
+@beam.typehints.with_output_types(bytes)
+class SketchFn(EstimatorFn):
+    """Outputs the accumulator of `fn` as bytes, in place of its answer.
+
+    >>> import beam_moments as bm
+    >>> stored = SketchFn(bm.DistinctCountFn()).apply(["ann", "bob", "ann"])
+    >>> bm.load_sketch(stored).estimate().value
+    2
+    """
+
+    def __init__(self, fn: EstimatorFn) -> None:
+        if not isinstance(fn, EstimatorFn):
+            raise TypeError(
+                f"SketchFn takes an estimator of beam_moments, such as DistinctCountFn(), not {fn!r}"
+            )
+        super().__init__(fn._estimator, fn.weighted)
+
+    def extract_output(self, accumulator: Sketch) -> bytes:
+        return accumulator.to_bytes()
+
+
+class _OptionalSketchCoder(SketchCoder):
+    def encode(self, value: Sketch | None) -> bytes:
+        return b"" if value is None else super().encode(value)
+
+    def decode(self, encoded: bytes) -> Any:
+        return super().decode(encoded) if encoded else None
+
+    def estimate_size(self, value: Sketch | None) -> int:
+        return 0 if value is None else super().estimate_size(value)
+
+
+@beam.typehints.with_output_types(bytes)
+class MergeSketchesFn(beam.CombineFn):
+    """Merges stored sketches that have the same kind and parameters into one.
+
+    With no input there are no parameters to store, and the output is `b""`, which is not a sketch.
+
+    >>> import beam_moments as bm
+    >>> sketch = SketchFn(bm.DistinctCountFn())
+    >>> hours = [sketch.apply(["ann", "bob"]), sketch.apply(["bob", "cy"])]
+    >>> bm.load_sketch(MergeSketchesFn().apply(hours)).estimate().value
+    3
+    """
+
+    def create_accumulator(self) -> Sketch | None:
+        return None
+
+    def add_input(self, accumulator: Sketch | None, element: bytes | None) -> Sketch | None:
+        if element is None:
+            MISSING.inc()
+            return accumulator
+        sketch = load_sketch(element)
+        return sketch if accumulator is None else accumulator.merge(sketch)
+
+    def merge_accumulators(self, accumulators: Iterable[Sketch | None]) -> Sketch | None:
+        others = iter(accumulators)
+        merged = next(others, None)
+        for other in filter(None, others):
+            merged = (merged or other.estimator.new_sketch()).merge(other)
+        return merged
+
+    def extract_output(self, accumulator: Sketch | None) -> bytes:
+        return _OptionalSketchCoder().encode(accumulator)
+
+    def get_accumulator_coder(self) -> beam.coders.Coder:
+        return _OptionalSketchCoder()

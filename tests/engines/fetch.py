@@ -1,0 +1,110 @@
+"""Fetch the engines by package name: `python -m tests.engines.fetch`. Needs Maven and Go.
+
+Each engine lands in a folder named after its coordinates, by a rename once it is complete, so a
+changed version or an interrupted download is never mistaken for a finished one.
+"""
+
+import hashlib
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+HOME = Path(os.environ.get("BEAM_MOMENTS_ENGINES") or "~/.cache/beam-moments/engines").expanduser()
+
+BEAM_JAVA = "2.77.0"
+PRISM = "github.com/apache/beam/sdks/v2/go/cmd/prism@v2.78.0"
+# The runner depends on the whole of Flink 2.0.1, so one class path serves the job manager, the
+# task manager and Beam's job server.
+FLINK = (
+    f"org.apache.beam:beam-runners-flink-2.0:{BEAM_JAVA}",
+    "org.slf4j:slf4j-simple:2.0.16",
+    f"org.apache.beam:beam-sdks-java-io-kafka:{BEAM_JAVA}",
+    "org.apache.kafka:kafka-clients:3.9.2",
+)
+KAFKA = ("org.apache.kafka:kafka_2.13:4.1.2", "org.slf4j:slf4j-simple:1.7.36")
+# Beam's Kafka connector needs these only for hosted services, and they come from other registries.
+EXCLUDED_GROUPS = ("io.confluent", "com.google.cloud.hosted.kafka")
+
+
+def _fetch(name, identity, fill):
+    folder = HOME / f"{name}-{hashlib.sha256(repr(identity).encode()).hexdigest()[:12]}"
+    if not folder.exists():
+        print(f"Fetching {name} into {folder}", file=sys.stderr, flush=True)
+        HOME.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=HOME) as scratch:
+            fill(Path(scratch))
+            try:
+                Path(scratch, "out").rename(folder)
+            except OSError:
+                if not folder.exists():  # Otherwise another process finished first.
+                    raise
+    return folder
+
+
+def _download(command, **options):
+    if not shutil.which(command[0]):
+        raise SystemExit(f"The engine tests need `{command[0]}` on PATH: install it and run again.")
+    for pause in (5, 20):
+        if subprocess.run(command, **options).returncode == 0:
+            return
+        time.sleep(pause)
+    subprocess.run(command, check=True, **options)
+
+
+def maven(name, coordinates):
+    """The folder that holds the `group:artifact:version` jars and all that they depend on."""
+
+    def fill(scratch):
+        exclusions = "".join(
+            f"<exclusion><groupId>{group}</groupId><artifactId>*</artifactId></exclusion>"
+            for group in EXCLUDED_GROUPS
+        )
+        dependencies = "".join(
+            "<dependency><groupId>{}</groupId><artifactId>{}</artifactId>"
+            "<version>{}</version><exclusions>{}</exclusions></dependency>".format(
+                *each.split(":"), exclusions
+            )
+            for each in coordinates
+        )
+        (scratch / "pom.xml").write_text(
+            "<project><modelVersion>4.0.0</modelVersion><groupId>local</groupId>"
+            f"<artifactId>{name}</artifactId><version>0</version>"
+            f"<dependencies>{dependencies}</dependencies></project>"
+        )
+        _download(
+            ["mvn", "-B", "-q", "dependency:copy-dependencies", "-DoutputDirectory=out"],
+            cwd=scratch,
+        )
+
+    return _fetch(name, tuple(coordinates), fill)
+
+
+def flink():
+    """The folder of jars of Flink, Beam's runner for it and Beam's Kafka connector."""
+    return maven("flink", FLINK)
+
+
+def kafka():
+    """The folder of the Kafka broker's jars."""
+    return maven("kafka", KAFKA)
+
+
+def prism():
+    """The Prism executable."""
+
+    def fill(scratch):
+        _download(
+            ["go", "install", PRISM], cwd=scratch, env={**os.environ, "GOBIN": str(scratch / "out")}
+        )
+
+    return _fetch("prism", PRISM, fill) / "prism"
+
+
+if __name__ == "__main__":
+    flink()
+    kafka()
+    prism()

@@ -1,0 +1,145 @@
+"""A standalone Flink cluster on loopback, with Beam's job server and Python workers."""
+
+import contextlib
+import json
+import urllib.request
+from pathlib import Path
+
+from tests.engines import fetch
+from tests.engines.service import (
+    Service,
+    WorkerPool,
+    free_port,
+    java,
+    require_isolation,
+    wait_until,
+)
+
+SLOTS = 8
+ENDED = {"FINISHED", "FAILED", "CANCELED"}
+_NO_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+class FlinkCluster(contextlib.ExitStack):
+    """`with FlinkCluster(folder) as flink`, then `PipelineOptions(flink.args(...))`.
+
+    `tuned` is for benchmarks: Java's optimising compiler and a process for each Python worker, at
+    the price of a slower start.
+    """
+
+    def __init__(self, folder, tuned=False):
+        super().__init__()
+        self.folder = Path(folder)
+        self._tuned = tuned
+        self.rest_port, self.job_port, self.expansion_port = free_port(), free_port(), free_port()
+
+    def __enter__(self):
+        try:
+            self._start()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def _start(self):
+        require_isolation()
+        (self.folder / "tmp").mkdir(parents=True, exist_ok=True)
+        settings = "".join(f"{name}: {value}\n" for name, value in self._settings().items())
+        (self.folder / "config.yaml").write_text(settings)
+        self.job_manager = self._java(
+            "job-manager",
+            "org.apache.flink.runtime.entrypoint.StandaloneSessionClusterEntrypoint",
+            f"--configDir={self.folder}",
+        )
+        self.task_manager = self._java(
+            "task-manager",
+            "org.apache.flink.runtime.taskexecutor.TaskManagerRunner",
+            f"--configDir={self.folder}",
+            heap="3g",
+        )
+        self.job_server = self._java(
+            "job-server",
+            str(Path(__file__).with_name("JobServer.java")),
+            f"--flink-master=127.0.0.1:{self.rest_port}",
+            f"--flink-conf-dir={self.folder}",
+            f"--artifacts-dir={self.folder / 'artifacts'}",
+            "--job-host=127.0.0.1",
+            f"--job-port={self.job_port}",
+            "--artifact-port=0",
+            f"--expansion-port={self.expansion_port}",
+        )
+        self.workers = self.enter_context(WorkerPool(self.folder, processes=self._tuned))
+        self.job_manager.wait_for_port(self.rest_port)
+        self.job_server.wait_for_port(self.job_port)
+        self.workers.wait_for_port(self.workers.port)
+        wait_until(self._has_slots, f"the task manager to register; see {self.folder}")
+
+    def _java(self, name, main, *args, heap="1g"):
+        properties = [f"-Djava.io.tmpdir={self.folder / 'tmp'}"]
+        properties += ["-Dorg.slf4j.simpleLogger.showDateTime=true"]
+        properties += [] if self._tuned else ["-XX:TieredStopAtLevel=1"]
+        command = java([fetch.flink() / "*"], main, *args, heap=heap, properties=properties)
+        env = {"FLINK_CONF_DIR": str(self.folder)}
+        return self.enter_context(Service(command, self.folder / f"{name}.log", env))
+
+    def _settings(self):
+        hosts = ("jobmanager.rpc.address", "jobmanager.bind-host", "rest.address")
+        hosts += ("rest.bind-address", "taskmanager.host", "taskmanager.bind-host")
+        return {
+            **dict.fromkeys(hosts, "127.0.0.1"),
+            "jobmanager.rpc.port": free_port(),
+            "rest.port": self.rest_port,
+            "taskmanager.numberOfTaskSlots": SLOTS,
+            # Flink's start scripts would derive these from one total.
+            "taskmanager.cpu.cores": 2,
+            "taskmanager.memory.task.heap.size": "2g",
+            "taskmanager.memory.task.off-heap.size": "512m",
+            "taskmanager.memory.framework.heap.size": "128m",
+            "taskmanager.memory.framework.off-heap.size": "128m",
+            "taskmanager.memory.managed.size": "1g",
+            "taskmanager.memory.network.min": "256m",
+            "taskmanager.memory.network.max": "256m",
+            "taskmanager.memory.jvm-metaspace.size": "256m",
+            "taskmanager.memory.jvm-overhead.min": "256m",
+            "taskmanager.memory.jvm-overhead.max": "256m",
+            "taskmanager.network.sort-shuffle.min-buffers": 16,
+            "execution.checkpointing.dir": (self.folder / "checkpoints").as_uri(),
+            # A killed task manager is missed at its second refused heartbeat, a slow one never.
+            "heartbeat.interval": "1s",
+            "heartbeat.timeout": "5min",
+            "pekko.ask.timeout": "2min",
+            "web.checkpoints.history": 100,
+        }
+
+    def _has_slots(self):
+        self.task_manager.check_alive()
+        try:
+            return self.rest("overview")["slots-total"] >= SLOTS
+        except OSError:  # The port opens before the job manager is ready to answer.
+            return False
+
+    def args(self, streaming=False, **options):
+        """Pipeline flags for a job on this cluster; each keyword becomes `--name=value`."""
+        options = {"parallelism": 2, **options}
+        return [
+            "--runner=PortableRunner",
+            f"--job_endpoint=127.0.0.1:{self.job_port}",
+            "--job_server_timeout=300",
+            *self.workers.args(),
+            *["--streaming"] * streaming,
+            *(f"--{name}={value}" for name, value in options.items()),
+        ]
+
+    def rest(self, path, method="GET"):
+        request = urllib.request.Request(f"http://127.0.0.1:{self.rest_port}/{path}", method=method)
+        with _NO_PROXY.open(request, timeout=120) as response:
+            return json.load(response)
+
+    def running_jobs(self):
+        return [job["id"] for job in self.rest("jobs")["jobs"] if job["status"] not in ENDED]
+
+    def cancel_jobs(self):
+        for job in self.running_jobs():
+            with contextlib.suppress(OSError):  # It may just have ended by itself.
+                self.rest(f"jobs/{job}", method="PATCH")
+        wait_until(lambda: not self.running_jobs(), "Flink's jobs to end")

@@ -1,0 +1,107 @@
+"""Cutting text into blocks of whole records, each of which knows its line."""
+
+import codecs
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_moments_pipelines.errors import UsageError
+from beam_moments_pipelines.readers.decoding import Utf8Stream
+from beam_moments_pipelines.readers.rows import Parsed
+
+BLOCK_BYTES = 4 << 20
+# A record must fit in memory whole. This bounds what a file without line breaks can take.
+MAX_RECORD_BYTES = 16 << 20
+TOO_LONG = f"the record is longer than the limit of {MAX_RECORD_BYTES >> 20} MiB"
+
+
+class Block(NamedTuple):
+    """Whole records, with the number in the file of each line of `data`."""
+
+    data: bytes
+    lines: Sequence[int]
+
+
+class TextFormat:
+    """A format of text records, by default one to a line."""
+
+    splittable = True
+    # Whether the format has no other way to say "no value" than to leave a field empty.
+    empty_is_missing = True
+
+    def parse(self, data: bytes) -> Parsed:
+        """The rows of a block, which may come without their lines where that is faster."""
+        raise NotImplementedError
+
+    def parse_with_lines(self, data: bytes) -> Parsed:
+        """The rows of a block, each with its line."""
+        return self.parse(data)
+
+    def complete(self, data: bytes) -> int:
+        """The length of the whole records at the start of `data`, when more is to come."""
+        # A carriage return at the very end may be the first half of CRLF.
+        return last_line_start(data, len(data) - data.endswith(b"\r"))
+
+    def blocks(self, stream: Utf8Stream, line: int, size: int, pending: bytes) -> Iterator[Block]:
+        """`pending` and then the stream, in blocks of about `size` bytes, starting at `line`."""
+        while more := stream.read(next_read(pending, size, line)):
+            pending += more
+            if cut := self.complete(pending):
+                data, pending = pending[:cut], pending[cut:]
+                breaks = count_breaks(data)
+                yield Block(data, range(line, line + breaks + 1))
+                line += breaks
+        if pending:
+            yield Block(pending, range(line, line + count_breaks(pending) + 1))
+
+
+def next_read(pending: bytes, size: int, line: int) -> int:
+    """How much to read after an unfinished record: doubling, so that long ones cost linear time."""
+    room = MAX_RECORD_BYTES + len(b"\r\n") - len(pending)
+    if room <= 0:
+        raise UsageError(
+            f"line {line}: {TOO_LONG}; look there for an unclosed quote, or check --input-format"
+        )
+    return min(max(size, len(pending)), room)
+
+
+def last_line_start(data: bytes, end: int) -> int:
+    """The position after the last line break before `end`, or 0."""
+    newline = data.rfind(b"\n", 0, end)
+    return max(newline, data.rfind(b"\r", newline + 1, end)) + 1
+
+
+def count_breaks(data: bytes) -> int:
+    """The number of line breaks, each LF, CRLF or CR."""
+    codes = np.frombuffer(data, np.uint8)
+    newlines = codes == ord("\n")
+    count = int(np.count_nonzero(newlines))
+    if b"\r" in data:
+        returns = codes == ord("\r")
+        count += int(np.count_nonzero(returns) - np.count_nonzero(returns[:-1] & newlines[1:]))
+    return count
+
+
+def without_marks(data: bytes) -> bytes:
+    """Drops byte-order marks at the start of lines, where joining files leaves them."""
+    if codecs.BOM_UTF8[:1] not in data:
+        return data
+    return re.sub(rb"\xef\xbb\xbf(?<![^\r\n]...)", b"", data)
+
+
+def split_lines(data: bytes) -> pa.Array:
+    """A block's lines as a binary array, without their line breaks."""
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    lines = pc.split_pattern(pa.array([data], pa.binary()), "\n").values
+    return lines[:-1] if data.endswith(b"\n") else lines
+
+
+def positions(mask: pa.Array) -> Sequence[int]:
+    """Where a boolean array is true."""
+    found: Sequence[int] = pc.indices_nonzero(mask).to_numpy().astype(np.int64)
+    return found

@@ -1,0 +1,85 @@
+"""Text encodings: telling which one a file has, and turning it into UTF-8."""
+
+import codecs
+import re
+from typing import IO
+
+from beam_moments_pipelines.errors import UsageError
+
+UTF8 = "utf-8"
+WESTERN = "cp1252"
+_MARKS = (
+    (codecs.BOM_UTF8, UTF8),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+# Undecodable bytes become a byte that UTF-8 forbids: their row is rejected, the rest are read.
+_SPOIL = "beam_moments_spoil"
+codecs.register_error(_SPOIL, lambda error: ("\udcff", getattr(error, "end", 0)))
+
+
+def detect_encoding(head: bytes, declared: str | None) -> str:
+    """The codec for a file that starts with `head`. A byte-order mark outranks `declared`."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    name = codecs.lookup(declared).name.removesuffix("-sig") if declared else None
+    if name == "utf-32":
+        return "utf-32-le" if head[0] else "utf-32-be"
+    if name not in (None, "utf-16"):
+        return str(name)
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if name or abs(even - odd) > len(head) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return UTF8 if head.isascii() else _utf8_or_western(head)
+
+
+def _utf8_or_western(head: bytes) -> str:
+    text = codecs.getincrementaldecoder(UTF8)("surrogateescape").decode(head)
+    invalid = re.compile("[\udc80-\udcff]")
+    if not invalid.search(text):
+        return UTF8
+    # Western text has its accents one or two at a time, and five bytes that it never uses.
+    if not re.search("[^\0-\x7f\udc80-\udcff]", text) and not re.search(
+        rb"[\x80-\xff]{4}|[\0\x81\x8d\x8f\x90\x9d]", head
+    ):
+        return WESTERN
+    lines = re.split("\r\n?|\n", text)
+    spoiled = [number for number, line in enumerate(lines, 1) if invalid.search(line)]
+    if len(spoiled) > max(1, len(lines) // 10):
+        raise UsageError(
+            f"line {spoiled[0]} and others are neither UTF-8 nor Windows-1252; "
+            "pass --encoding, such as --encoding shift_jis"
+        )
+    return UTF8
+
+
+def to_utf8(data: bytes, encoding: str) -> bytes:
+    """`data`, which may stop in mid-character, as UTF-8."""
+    if encoding == UTF8:
+        return data
+    return data.decode(encoding, _SPOIL).encode(UTF8, "surrogatepass")
+
+
+class Utf8Stream:
+    """Reads a stream in any encoding as UTF-8, up to `limit` of its bytes if that is given."""
+
+    def __init__(self, stream: IO[bytes], encoding: str, limit: int | None = None) -> None:
+        self._stream = stream
+        self._left = limit
+        self._decoder = None if encoding == UTF8 else codecs.getincrementaldecoder(encoding)(_SPOIL)
+
+    def read(self, size: int) -> bytes:
+        """The text of the next `size` bytes, empty only at the end."""
+        while True:
+            data = self._stream.read(size if self._left is None else min(size, self._left))
+            if self._left is not None:
+                self._left -= len(data)
+            if self._decoder is None:
+                return data
+            text = self._decoder.decode(data, not data)
+            if text or not data:
+                return text.encode(UTF8, "surrogatepass")

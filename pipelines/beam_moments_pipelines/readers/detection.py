@@ -1,0 +1,142 @@
+"""Telling a file's format, encoding and layout from its name and its first bytes."""
+
+import codecs
+import re
+from pathlib import PurePosixPath
+
+from beam_moments_pipelines.errors import UsageError
+from beam_moments_pipelines.readers import access_log, parquet, plain_text
+from beam_moments_pipelines.readers.blocks import (
+    TextFormat,
+    count_breaks,
+    last_line_start,
+    split_lines,
+)
+from beam_moments_pipelines.readers.decoding import detect_encoding, to_utf8
+from beam_moments_pipelines.readers.files import File, open_file
+from beam_moments_pipelines.readers.header import find_header
+from beam_moments_pipelines.readers.json_array import JsonArray
+from beam_moments_pipelines.readers.json_lines import JsonLines
+from beam_moments_pipelines.readers.options import ReadOptions
+from beam_moments_pipelines.readers.rows import folded, locate_columns
+from beam_moments_pipelines.readers.source import ParquetSource, Source, TextSource, naming
+
+HEAD_BYTES = 1 << 20
+_SUFFIXES = {
+    ".csv": "csv",
+    ".tsv": "tsv",
+    ".tab": "tsv",
+    ".jsonl": "jsonl",
+    ".ndjson": "jsonl",
+    ".json": "jsonl",
+    ".parquet": "parquet",
+}
+_FOREIGN = {
+    rb"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
+    rb"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    rb"(?s).{257}ustar[ \0]": "a tar archive; unpack it",
+    rb"Obj\x01|ARROW1\0|SQLite format 3\0|%PDF-|\x89PNG|\x1f\x8b": "not text or Parquet",
+}
+
+
+def detect(file: File, options: ReadOptions) -> Source | None:
+    """What a file holds, or None if it holds nothing."""
+    with open_file(file) as (contents, stored), naming(file):
+        head = contents.read(HEAD_BYTES)
+        if not head:
+            return None
+        compressed = contents is not stored
+        named = options.input_format or _SUFFIXES.get(_suffix(file.name))
+        if named == "parquet" or re.match(parquet.MAGIC + rb"[\x15\0]", head):
+            if compressed:
+                raise UsageError("Parquet cannot be read inside a compressed file; unpack it")
+            return ParquetSource(file, parquet.find_columns(contents, options.columns()))
+        for magic, advice in _FOREIGN.items():
+            if re.match(magic, head):
+                raise UsageError(f"this is {advice}")
+        encoding = detect_encoding(head, options.encoding)
+        text = to_utf8(head, encoding)
+        sample = text.removeprefix(codecs.BOM_UTF8)
+        mark = len(text) - len(sample)
+        if len(head) == HEAD_BYTES:
+            sample = sample[: last_line_start(sample, len(sample) - 1)] or sample
+        elif not sample.strip():
+            return None
+        if sample.count(0) > len(sample) / 4 and not options.input_format:
+            raise UsageError("this is not text or Parquet; check --encoding and --input-format")
+        name = options.input_format or _format_name(sample, named, options)
+        format, start = _layout(name, sample, options)
+        if start == len(sample) >= HEAD_BYTES // 2:
+            raise UsageError(f"the header does not end within {HEAD_BYTES >> 20} MiB, the limit")
+        line = 1 + count_breaks(sample[:start])
+        return TextSource(file, format, encoding, compressed, mark + start, line)
+
+
+def _suffix(name: str) -> str:
+    return PurePosixPath(re.sub(r"\.(gz|gzip|bz2|zst|zstd|xz)$", "", name.lower())).suffix
+
+
+def _format_name(sample: bytes, named: str | None, options: ReadOptions) -> str:
+    if named in ("csv", "tsv") and not re.match(rb'\s*(\[\s*)?\{\s*"', sample):
+        return named
+    wants_text = folded(options.item or "") in plain_text.FIELDS
+    if named or re.match(rb'\s*(\[\s*)?\{\s*["}]', sample):
+        if named or not wants_text or f'"{options.item}"'.encode() in sample:
+            return _json_name(sample)
+    elif options.delimiter:
+        return "csv"
+    if wants_text:
+        # A table that has such a column shows it in its first line, with a delimiter.
+        first = re.match(rb"\s*([^\r\n]*)", sample)
+        cells = re.split(r"[,;\t|]", first[1].decode(errors="replace")) if first else []
+        is_table = len(cells) > 1 and folded(options.item or "") in (
+            folded(cell).strip('"') for cell in cells
+        )
+        return "csv" if is_table else "text"
+    lines = split_lines(sample[: 1 << 16])
+    if access_log.is_log_line(lines).true_count > len(lines) // 4:
+        return "log"
+    return "jsonl" if 2 * _count_object_lines(sample) > min(len(lines), 100) else "csv"
+
+
+def _json_name(sample: bytes) -> str:
+    """Whether JSON has its objects one to a line."""
+    text = sample.lstrip()
+    if text.startswith(b"["):
+        first, _, rest = text.replace(b"\r", b"\n").partition(b"\n")
+        return "jsonl" if first.rstrip().endswith(b"]") and _count_object_lines(rest) else "json"
+    lines = text[: 1 << 16].splitlines()
+    if not text.startswith(b"{") or 2 * _count_object_lines(text) >= min(len(lines), 100):
+        return "jsonl"
+    return "json" if re.match(rb"\{\s*[\r\n]|[^\r\n]*(,|\[|\{)\s*[\r\n]", text) else "jsonl"
+
+
+def _count_object_lines(sample: bytes) -> int:
+    lines = sample[: 1 << 16].splitlines()[:100]
+    return sum(line.startswith(b"{") and line.rstrip().endswith(b"}") for line in lines)
+
+
+def _layout(name: str, sample: bytes, options: ReadOptions) -> tuple[TextFormat, int]:
+    if name in ("csv", "tsv"):
+        try:
+            return find_header(
+                sample, options.columns(), options.delimiter, b"\t" if name == "tsv" else b","
+            )
+        except UsageError as error:
+            if options.input_format or str(error).count(",") > 0 or "columns are" not in str(error):
+                raise
+            raise UsageError(
+                f"{error} (for another delimiter pass --delimiter; "
+                "for plain text, --input-format text with --item word or --item line)"
+            ) from None
+    format = line_format(name, options)
+    return (JsonArray(options.columns()) if name == "json" else format), 0
+
+
+def line_format(name: str, options: ReadOptions) -> TextFormat:
+    """The parser of a format that has no header."""
+    if name in ("json", "jsonl"):
+        return JsonLines(options.columns())
+    names = access_log.FIELDS if name == "log" else plain_text.FIELDS
+    fields = {role: names[at] for role, at in locate_columns(options.columns(), names).items()}
+    return access_log.AccessLog(fields) if name == "log" else plain_text.PlainText(fields)

@@ -1,0 +1,110 @@
+"""Finding the input files and opening them, whatever they are compressed with."""
+
+import atexit
+import bz2
+import glob
+import gzip
+import lzma
+import os
+import re
+import shutil
+import sys
+import tempfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import pyarrow as pa
+from apache_beam.io.filesystem import CompressionTypes
+from apache_beam.io.filesystems import FileSystems
+
+from beam_moments_pipelines.errors import UsageError
+
+# Each of these reads joined members and raises on a truncated one. Beam's own reader ends quietly.
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": lambda raw: pa.CompressedInputStream(raw, "zstd"),
+}
+
+
+class File(NamedTuple):
+    """An input: what the user calls it, where it is, and its size as stored."""
+
+    name: str
+    path: str
+    size: int
+
+
+class Opened(NamedTuple):
+    """A file's contents, and the stored bytes under them: the same unless it is compressed."""
+
+    contents: IO[bytes]
+    stored: IO[bytes]
+
+
+def match(pattern: str) -> list[File]:
+    """The files that a name, a folder or a glob stands for, or standard input for `-`."""
+    try:
+        if pattern == "-":
+            return [_spool("standard input", sys.stdin.buffer)]
+        files = _match_remote(pattern) if FileSystems.get_scheme(pattern) else _match_local(pattern)
+    except (OSError, ValueError) as error:
+        raise UsageError(f"cannot read {pattern}: {_cause(error)}") from None
+    if not files:
+        raise UsageError(f"no file matches {pattern}")
+    return files
+
+
+def _match_remote(pattern: str) -> list[File]:
+    if not pattern.endswith("/") and FileSystems.exists(pattern):
+        return [File(pattern, pattern, FileSystems.get_filesystem(pattern).size(pattern))]
+    found = FileSystems.match([pattern])[0].metadata_list
+    return sorted(File(file.path, file.path, file.size_in_bytes) for file in found)
+
+
+def _match_local(pattern: str) -> list[File]:
+    # Beam's local matching finds nothing for *.csv, and cannot name a file with brackets.
+    names = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
+    files = []
+    for name in names:
+        if os.path.isfile(name):
+            files.append(File(name, os.path.realpath(name), os.path.getsize(name)))
+        elif not os.path.isdir(name):
+            with open(name, "rb") as pipe:
+                files.append(_spool(name, pipe))
+        elif name == pattern:
+            for entry in sorted(os.listdir(name)):
+                if not entry.startswith((".", "_")):
+                    files += _match_local(os.path.join(name, entry))
+    return files
+
+
+def _spool(name: str, stream: IO[bytes]) -> File:
+    # A pipe can be read once, by one process; detection and the workers each need their turn.
+    with tempfile.NamedTemporaryFile(prefix="beam-moments-", delete=False) as copy:
+        atexit.register(Path(copy.name).unlink, missing_ok=True)
+        shutil.copyfileobj(stream, copy)
+        return File(name, copy.name, copy.tell())
+
+
+@contextmanager
+def open_file(file: File) -> Iterator[Opened]:
+    """Opens a file by its contents, not its name. Failures inside become a `UsageError`."""
+    try:
+        stored = FileSystems.open(file.path, compression_type=CompressionTypes.UNCOMPRESSED)
+        with closing(stored):
+            magic = stored.read(10)
+            stored.seek(0)
+            unpack = next((f for m, f in _DECOMPRESSORS.items() if re.match(m, magic)), None)
+            yield Opened(unpack(stored) if unpack else stored, stored)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, pa.ArrowException) as error:
+        advice = "" if getattr(error, "errno", None) else "; it may be damaged or cut short"
+        raise UsageError(f"cannot read {file.name}: {_cause(error)}{advice}") from None
+
+
+def _cause(error: Exception) -> str:
+    return " ".join(str(getattr(error, "strerror", None) or error).split())

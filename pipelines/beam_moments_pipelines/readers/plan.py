@@ -1,0 +1,174 @@
+"""Everything that is settled before a pipeline runs, so that a wrong flag fails at once."""
+
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from itertools import chain, islice
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_moments_pipelines.errors import UsageError
+from beam_moments_pipelines.readers import blocks
+from beam_moments_pipelines.readers.decoding import WESTERN
+from beam_moments_pipelines.readers.detection import detect
+from beam_moments_pipelines.readers.events import plain_values
+from beam_moments_pipelines.readers.files import File, match
+from beam_moments_pipelines.readers.json_lines import JsonLines, field_names
+from beam_moments_pipelines.readers.options import DATE_ORDERS, ReadOptions
+from beam_moments_pipelines.readers.rows import find_column, no_such_column
+from beam_moments_pipelines.readers.source import Source, TextSource, naming
+from beam_moments_pipelines.readers.time_survey import detect_order, detect_unit, ordered_dates
+from beam_moments_pipelines.readers.times import Clock
+
+_SAMPLE_BYTES = 1 << 16
+# How far to look for a JSON field that the first records lack, before leaving it to the run.
+_SEARCH_BYTES = 256 << 20
+
+
+class Plan(NamedTuple):
+    """Each input with the way to read its times, and what the user should be told."""
+
+    inputs: list[tuple[Source, Clock]]
+    notes: list[str]
+
+
+def make_plan(patterns: Sequence[str], options: ReadOptions) -> Plan:
+    """Finds and inspects the input. Raises `UsageError` for whatever can be known to fail."""
+    notes: list[str] = []
+    files: dict[str, File] = {}
+    for file in chain.from_iterable(map(match, patterns)):
+        if files.setdefault(file.path, file) is not file:
+            notes.append(f"{file.name} is named more than once, and is read once")
+    if not files:
+        raise UsageError("no input was named; give a file, a glob, or - for standard input")
+    # Threads, because on a remote file system most of this is waiting.
+    with ThreadPoolExecutor(8) as pool:
+        sources = [s for s in pool.map(lambda file: detect(file, options), files.values()) if s]
+        if not sources:
+            name = next(iter(files.values())).name
+            raise UsageError(f"{name} is empty" if len(files) == 1 else "every input file is empty")
+        sources = _with_json_fields(sources, options, notes)
+        clocks = _clocks(sources, options, pool)
+    western = [s.file.name for s in sources if isinstance(s, TextSource) and s.encoding == WESTERN]
+    if western and not options.encoding:
+        others = f" and {len(western) - 1} more" * (len(western) > 1)
+        notes.append(
+            f"{western[0]}{others}: not UTF-8, so read as Windows-1252; --encoding names another"
+        )
+    return Plan(list(zip(sources, clocks, strict=True)), notes)
+
+
+def _with_json_fields(
+    sources: list[Source], options: ReadOptions, notes: list[str]
+) -> list[Source]:
+    """Spells each wanted field as each JSON file does. A field must be in one file at least."""
+    wanted = options.columns()
+    texts = [s for s in sources if isinstance(s, TextSource) and isinstance(s.format, JsonLines)]
+    unseen = dict(wanted)
+    known: dict[str, bool] = {}
+    spelled: dict[str, Source] = {}
+    for source in texts:
+        names = _first_fields(source)
+        known |= names
+        fields = dict(wanted)
+        for role, name in wanted.items():
+            scalars = [name for name, is_scalar in names.items() if is_scalar]
+            with naming(source.file):
+                place = find_column(role, name, scalars)
+            if place is not None:
+                fields[role] = scalars[place]
+                unseen.pop(role, None)
+        kind: type[JsonLines] = type(source.format)  # type: ignore[assignment]
+        spelled[source.file.path] = replace(source, format=kind(fields))
+    if texts and (unseen or not options.item):
+        listed = [name for name, is_scalar in known.items() if is_scalar]
+        with naming(texts[0].file):
+            if not options.item:
+                raise no_such_column("item", None, listed)
+            for role, name in unseen.items():
+                found = _search(texts, name)
+                if found is None:
+                    notes.append(f"no field {name!r} in the first {_SEARCH_BYTES >> 20} MiB")
+                elif not found:
+                    raise _no_such_field(role, name, known, texts[0])
+    return [spelled.get(source.file.path, source) for source in sources]
+
+
+def _no_such_field(role: str, name: str, known: dict[str, bool], source: TextSource) -> UsageError:
+    if not known:
+        block = next(source.blocks(source.whole(), _SAMPLE_BYTES), None)
+        faults = source.format.parse(block[0].data).faults if block else []
+        cause = f"line {block[0].lines[faults[0][0]]}: {faults[0][1]}" if block and faults else ""
+        return UsageError(f"no usable row: {cause or 'there is no JSON object with a field'}")
+    listed = [field for field, is_scalar in known.items() if is_scalar]
+    if name in known or not listed:
+        holder = name if name in known else next(iter(known))
+        return UsageError(
+            f"--{role} needs a field with a single value, and {holder!r} holds an object or an "
+            f"array; {'the fields are ' + ', '.join(listed) if listed else 'unwrap the records'}"
+        )
+    return no_such_column(role, name, listed)
+
+
+def _first_fields(source: TextSource) -> dict[str, bool]:
+    for block, _ in islice(source.blocks(source.whole(), _SAMPLE_BYTES), 16):
+        if names := field_names(blocks.without_marks(block.data).splitlines()):
+            return names
+    return {}
+
+
+def _search(sources: list[TextSource], name: str) -> bool | None:
+    """Whether a field is anywhere in the files, or None if they are too large to tell quickly."""
+    leaf = name.rpartition(".")[2]
+    # A name that JSON may write with escapes cannot be looked for as bytes.
+    needle = leaf.encode() + b'"' if leaf.isascii() and leaf.isidentifier() else b""
+    searched = 0
+    for source in sources:
+        for block, _ in source.blocks(source.whole(), blocks.BLOCK_BYTES):
+            if needle in block.data:
+                lines = (line for line in block.data.splitlines() if needle in line)
+                if field_names(lines).get(name):
+                    return True
+            if (searched := searched + len(block.data)) > _SEARCH_BYTES:
+                return None
+    return False
+
+
+def _clocks(sources: list[Source], options: ReadOptions, pool: ThreadPoolExecutor) -> list[Clock]:
+    clock = Clock(options.zone(), options.time_format)
+    if options.time is None or options.time_format not in (None, *DATE_ORDERS):
+        return [clock] * len(sources)
+
+    def survey(source: Source) -> tuple[str | None, bool]:
+        sample = next(_times(source, options, _SAMPLE_BYTES), pa.array([], pa.string()))
+        with naming(source.file):
+            return detect_unit(sample), bool(ordered_dates(sample))
+
+    units, ordered = zip(*pool.map(survey, sources), strict=True)
+    if options.time_format is None:
+        dates = (
+            date
+            for source, has_dates in zip(sources, ordered, strict=True)
+            if has_dates
+            for times in _times(source, options, blocks.BLOCK_BYTES)
+            for date in ordered_dates(times)
+        )
+        clock = replace(clock, order=detect_order(dates))
+    return [replace(clock, unit=unit) for unit in units]
+
+
+def _times(source: Source, options: ReadOptions, size: int) -> Iterator[pa.Array]:
+    """A source's times as text, without the missing ones. Nothing if they have a time type."""
+    nulls = pa.array(["", *options.nulls])
+    for columns in source.columns(size):
+        values = plain_values("time", columns["time"]).drop_null()
+        if pa.types.is_temporal(values.type):
+            return
+        if pa.types.is_floating(values.type):
+            # Arrow writes large floats with an exponent.
+            values = pc.floor(values.filter(pc.less(pc.abs(values), 9e18))).cast(pa.int64())
+        texts = pc.utf8_trim_whitespace(values.cast(pa.string()))
+        if len(texts := texts.filter(pc.invert(pc.is_in(texts, nulls)))):
+            yield texts

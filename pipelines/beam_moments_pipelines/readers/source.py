@@ -1,0 +1,187 @@
+"""One input whose layout is known: cutting it into pieces, and reading a piece."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from beam_moments_pipelines.errors import UsageError
+from beam_moments_pipelines.readers import blocks
+from beam_moments_pipelines.readers.decoding import UTF8, Utf8Stream
+from beam_moments_pipelines.readers.events import events_of_columns, events_of_text
+from beam_moments_pipelines.readers.files import File, open_file
+from beam_moments_pipelines.readers.options import ReadOptions
+from beam_moments_pipelines.readers.parquet import Parquet
+from beam_moments_pipelines.readers.rows import Fatal, Reject
+from beam_moments_pipelines.readers.times import Clock
+
+# A few seconds of work each: enough to hide the cost of opening the file again.
+PIECE_BYTES = 64 << 20
+PIECE_ROWS = 1 << 23
+
+
+class Piece(NamedTuple):
+    """Bytes of text or row groups of Parquet, from `start` to `stop` or else to the end.
+
+    `line` is the number of its first line or row, and `size` its share of the stored bytes.
+    """
+
+    start: int
+    stop: int | None
+    line: int
+    size: int
+
+
+class Chunk(NamedTuple):
+    """One step of reading, which took about `size` stored bytes."""
+
+    batches: list[pa.RecordBatch]
+    rejects: list[Reject]
+    missing: int
+    size: int
+
+
+@dataclass(frozen=True)
+class TextSource:
+    """A text file. Its records start `start` bytes into its UTF-8 form, on line `line`."""
+
+    file: File
+    format: blocks.TextFormat
+    encoding: str
+    compressed: bool
+    start: int = 0
+    line: int = 1
+
+    def whole(self) -> Piece:
+        """The piece that is all of the file."""
+        return Piece(self.start, None, self.line, self.file.size)
+
+    def split(self) -> Iterator[Piece]:
+        """Pieces that start at a record and know their line.
+
+        No offset shows by itself whether it is inside quotes, or on which line. So this makes one
+        pass over the file that finds where records end but parses none.
+        """
+        seekable = self.encoding == UTF8 and not self.compressed and self.format.splittable
+        start = stop = self.start
+        line = self.line
+        if seekable and self.file.size > PIECE_BYTES:
+            for block, _ in self.blocks(self.whole(), blocks.BLOCK_BYTES):
+                if stop - start >= PIECE_BYTES:
+                    yield Piece(start, stop, line, stop - start)
+                    start, line = stop, block.lines[0]
+                stop += len(block.data)
+        yield Piece(start, None, line, self.file.size - (start if start > self.start else 0))
+
+    def blocks(self, piece: Piece, size: int) -> Iterator[tuple[blocks.Block, int]]:
+        """The piece's blocks, each with the number of stored bytes that were read for it."""
+        with open_file(self.file) as (contents, stored), naming(self.file):
+            limit = None if piece.stop is None else piece.stop - piece.start
+            stream = Utf8Stream(contents, self.encoding, limit)
+            pending = b""
+            position = piece.start if piece.start > self.start else 0
+            if self.encoding == UTF8 and not self.compressed:
+                contents.seek(piece.start)
+            else:
+                while len(pending) < piece.start and (more := stream.read(piece.start)):
+                    pending += more
+                pending = pending[piece.start :]
+            for block in self.format.blocks(stream, piece.line, size, pending):
+                yield block, stored.tell() - position
+                position = stored.tell()
+
+    def columns(self, size: int) -> Iterator[dict[str, pa.Array]]:
+        """The raw columns of the whole file."""
+        for block, _ in self.blocks(self.whole(), size):
+            for rows in self.format.parse(blocks.without_marks(block.data)).rows:
+                yield rows.columns
+
+    def read(self, piece: Piece, options: ReadOptions, clock: Clock) -> Iterator[Chunk]:
+        """The piece's events and rejects."""
+        for block, size in self.blocks(piece, blocks.BLOCK_BYTES):
+            events = events_of_text(block.data, self.format, options, clock)
+            lines = block.data.splitlines(keepends=True) if events.faults else []
+            rejects = []
+            for at, reason in events.faults:
+                raw = b"".join(lines[at : at + events.spans.get(at, 1)]).rstrip(b"\r\n")
+                text = raw.decode(errors="backslashreplace")
+                rejects.append(Reject(self.file.name, block.lines[at], reason, text))
+            yield Chunk(events.batches, _tolerated(rejects, options, "line"), events.missing, size)
+
+
+@dataclass(frozen=True)
+class ParquetSource:
+    """A Parquet file."""
+
+    file: File
+    format: Parquet
+
+    def split(self) -> Iterator[Piece]:
+        """Runs of row groups."""
+        with open_file(self.file) as (contents, _):
+            groups = self.format.row_groups(contents)
+        firsts = [0, *accumulate(rows for rows, _ in groups)]
+        start = size = 0
+        for stop, (_, group_size) in enumerate(groups, 1):
+            size += group_size
+            rows = firsts[stop] - firsts[start]
+            if rows and (size >= PIECE_BYTES or rows >= PIECE_ROWS or stop == len(groups)):
+                yield Piece(start, stop, firsts[start] + 1, self.file.size * rows // firsts[-1])
+                start, size = stop, 0
+
+    def columns(self, size: int) -> Iterator[dict[str, pa.Array]]:
+        """The raw columns of the whole file, in batches whose size the file decides."""
+        for piece in self.split():
+            with open_file(self.file) as (contents, _):
+                yield from self.format.read(contents, range(piece.start, piece.stop or 0))
+
+    def read(self, piece: Piece, options: ReadOptions, clock: Clock) -> Iterator[Chunk]:
+        """The piece's events and rejects."""
+        line = piece.line
+        groups = range(piece.start, piece.stop or 0)
+        with open_file(self.file) as (contents, _):
+            sizes = self.format.row_groups(contents)
+            rows = sum(sizes[group][0] for group in groups)
+            for columns in self.format.read(contents, groups):
+                events = events_of_columns(columns, options, clock)
+                rejects = [
+                    Reject(self.file.name, line + row, reason, self._text(columns, row))
+                    for row, reason in events.faults
+                ]
+                count = len(columns["item"])
+                line += count
+                rejects = _tolerated(rejects, options, "row")
+                yield Chunk(events.batches, rejects, events.missing, piece.size * count // rows)
+
+    def _text(self, columns: dict[str, pa.Array], row: int) -> str:
+        cells = []
+        for role, values in columns.items():
+            cell = values[row : row + 1]
+            # Python's own date types overflow on the very values that get rejected.
+            cell = cell.cast(pa.string()) if pa.types.is_temporal(cell.type) else cell
+            cells.append(f"{'.'.join(self.format.paths[role])}={cell[0]}")
+        return ", ".join(cells)
+
+
+Source = TextSource | ParquetSource
+
+
+@contextmanager
+def naming(file: File) -> Iterator[None]:
+    """Puts the file's name before any `UsageError` that lacks it."""
+    try:
+        yield
+    except UsageError as error:
+        if str(error).startswith((f"{file.name}: ", f"cannot read {file.name}: ")):
+            raise
+        raise UsageError(f"{file.name}: {error}") from None
+
+
+def _tolerated(rejects: list[Reject], options: ReadOptions, unit: str) -> list[Reject]:
+    for reject in rejects:
+        if options.strict or isinstance(reject.reason, Fatal):
+            raise UsageError(f"{reject.file}: {unit} {reject.line}: {reject.reason}")
+    return rejects

@@ -1,0 +1,98 @@
+"""The Beam transform that reads files."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import apache_beam as beam
+import pyarrow as pa
+from apache_beam.metrics import Metrics
+
+from beam_moments_pipelines.readers.options import ReadOptions
+from beam_moments_pipelines.readers.plan import make_plan
+from beam_moments_pipelines.readers.rows import Reject
+from beam_moments_pipelines.readers.source import Piece, Source
+from beam_moments_pipelines.readers.times import Clock
+
+METRICS_NAMESPACE = "beam_moments_pipelines"
+_watchers: list[Callable[[int, int], None]] = []
+
+
+@contextmanager
+def watch_progress(callback: Callable[[int, int], None]) -> Iterator[None]:
+    """Calls `callback(rows, stored_bytes)` after each step that this process's workers read."""
+    _watchers.append(callback)
+    try:
+        yield
+    finally:
+        _watchers.remove(callback)
+
+
+class ReadEvents(beam.PTransform):
+    """Reads files into `(batches, rejects)`.
+
+    A batch is a `pyarrow.RecordBatch` without nulls. It has the column `item` and, where the
+    options name them, `key`, `time` (microseconds, UTC) and `weight` (int64). The types of `item`
+    and `key` may differ between batches. Every other row is a `Reject`, or has a missing value.
+    The counters `rows`, `rejected` and `missing` in `METRICS_NAMESPACE` count the three kinds.
+
+    Construction inspects the files, and raises `UsageError` for a wrong file or column. `notes`
+    then has what it assumed, for showing to the user, `paths` the files that will be read, and
+    `total_bytes` their stored size.
+    """
+
+    def __init__(self, patterns: str | Sequence[str], options: ReadOptions) -> None:
+        super().__init__()
+        self._options = options
+        self._inputs, self.notes = make_plan(
+            [patterns] if isinstance(patterns, str) else patterns, options
+        )
+        self.paths = [source.file.path for source, _ in self._inputs]
+        self.total_bytes = sum(source.file.size for source, _ in self._inputs)
+
+    def expand(self, root: beam.pvalue.PBegin) -> Any:
+        # Only descriptions of work are shuffled. The data stays on the worker that reads it.
+        read = (
+            root
+            | "Files" >> beam.Create(self._inputs).with_output_types(Any)
+            | "Split" >> beam.FlatMap(_split).with_output_types(Any)
+            | "Spread" >> beam.Reshuffle()
+            | "Read"
+            >> beam.ParDo(_ReadPiece(self._options)).with_outputs("rejects", main="batches")
+        )
+        read.batches.element_type = pa.RecordBatch
+        read.rejects.element_type = Reject
+        return read.batches, read.rejects
+
+
+def _split(planned: tuple[Source, Clock]) -> Iterator[Any]:
+    source, clock = planned
+    for piece in source.split():
+        yield source, piece, clock
+
+
+class _ReadPiece(beam.DoFn):
+    def __init__(self, options: ReadOptions) -> None:
+        self._options = options
+        self._rows = Metrics.counter(METRICS_NAMESPACE, "rows")
+        self._missing = Metrics.counter(METRICS_NAMESPACE, "missing")
+        self._rejected = Metrics.counter(METRICS_NAMESPACE, "rejected")
+
+    def process(self, work: Any) -> Iterator[Any]:
+        source: Source
+        piece: Piece
+        source, piece, clock = work
+        for batches, rejects, missing, size in source.read(piece, self._options, clock):
+            rows = sum(map(len, batches))
+            self._rows.inc(rows)
+            self._missing.inc(missing)
+            self._rejected.inc(len(rejects))
+            yield from batches
+            for reject in rejects:
+                yield beam.pvalue.TaggedOutput("rejects", reject)
+            _report(rows + missing + len(rejects), size)
+
+
+def _report(rows: int, size: int) -> None:
+    for watcher in _watchers:
+        watcher(rows, size)

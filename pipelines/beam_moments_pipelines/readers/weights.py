@@ -1,0 +1,54 @@
+"""A column of weights, of any type, as 64-bit integers."""
+
+import re
+from contextlib import suppress
+from decimal import Decimal
+
+import numpy as np
+import numpy.typing as npt
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from beam_moments_pipelines.readers.rows import Fatal, Fault, shown
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", re.ASCII | re.IGNORECASE)
+
+
+def read_weights(
+    values: pa.Array, allow_negative: bool
+) -> tuple[npt.NDArray[np.int64], list[Fault]]:
+    """The weights of an array without nulls, and the rows that have none."""
+    weights, faults = _read_clean(values), []
+    if weights is None:
+        distinct = values.cast(pa.string()).dictionary_encode()
+        texts = distinct.dictionary.to_pylist()
+        wholes = [_whole(text) for text in texts]
+        indices = distinct.indices.to_numpy()
+        weights = np.array([whole or 0 for whole in wholes], np.int64)[indices]
+        for row in np.flatnonzero(np.array([whole is None for whole in wholes])[indices]).tolist():
+            text = shown(texts[indices[row]])
+            faults.append((row, f"the weight {text} is not a plain whole number of up to 64 bits"))
+    if not allow_negative:
+        rule = "is negative, and only F1 and F2 allow deletions; ask for those alone"
+        for row in np.flatnonzero(weights < 0).tolist():
+            faults.append((row, Fatal(f"the weight {weights[row]} {rule}")))
+    return weights, faults
+
+
+def _read_clean(values: pa.Array) -> npt.NDArray[np.int64] | None:
+    # Arrow would also read text in hexadecimal.
+    if pa.types.is_string(values.type) and (
+        pc.ascii_is_decimal(pc.ascii_ltrim(values, "-")).false_count
+    ):
+        return None
+    with suppress(pa.ArrowInvalid):
+        weights: npt.NDArray[np.int64] = values.cast(pa.int64()).to_numpy()
+        return weights
+    return None
+
+
+def _whole(text: str) -> int | None:
+    if not _NUMBER.fullmatch(text := text.strip()):
+        return None
+    number = Decimal(text)
+    return int(number) if -(2**63) <= number < 2**63 and number == int(number) else None

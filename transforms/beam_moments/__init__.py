@@ -11,9 +11,10 @@ from beam_moments.sketches.loading import load_sketch
 from beam_moments.sketches.wire import SketchFormatError
 
 if TYPE_CHECKING:
-    from beam_moments.approximate import Approximate
+    from beam_moments.approximate.transforms import Approximate
     from beam_moments.estimators import DistinctCountFn
     from beam_moments.join_size import JoinSize
+    from beam_moments.sampling import ReservoirFn
     from beam_moments.stored import MergeSketchesFn, SketchFn
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "Estimate",
     "JoinSize",
     "MergeSketchesFn",
+    "ReservoirFn",
     "SketchFn",
     "SketchFormatError",
     "load_sketch",
@@ -33,7 +35,7 @@ def __getattr__(name: str) -> Any:
     if name == "sequential":
         return importlib.import_module(f"{__name__}.sequential")
     if name in __all__:
-        for module in ("estimators", "stored", "approximate", "join_size"):
+        for module in ("estimators", "sampling", "stored", "approximate.transforms", "join_size"):
             names = vars(importlib.import_module(f"{__name__}.{module}"))
             if name in names:
                 return globals().setdefault(name, names[name])

@@ -77,9 +77,15 @@ def _missing(column: Column) -> NDArray[np.bool_] | None:
     return None
 
 
-def drop_missing(columns: Sequence[Column | None]) -> tuple[Sequence[Column | None], int]:
-    """Removes the rows in which any column's value is missing, and says how many there were."""
-    masks = [mask for column in columns if (mask := _missing(column)) is not None]
+def drop_missing(
+    required: Sequence[Column], carried: Sequence[Column] = ()
+) -> tuple[Sequence[Column], int]:
+    """Returns all columns without the rows that lack a required value, and how many did.
+
+    A column that is `None` stays so.
+    """
+    columns = [*required, *carried]
+    masks = [mask for column in required if (mask := _missing(column)) is not None]
     if not masks:
         return columns, 0
     kept = np.flatnonzero(~np.logical_or.reduce(masks))

@@ -50,7 +50,7 @@ def plain(item: Any, depth: int = 0) -> Any:
         return Decimal(item)
     raise TypeError(
         f"an item of type {type(item).__name__} cannot be counted: use str, bytes, int, float, "
-        "bool, Decimal, date, datetime, UUID or a tuple of these"
+        "bool, Decimal, date, datetime, UUID or a tuple of these (of a row, choose one with item=)"
     )
 
 

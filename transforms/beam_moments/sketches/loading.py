@@ -3,6 +3,7 @@
 import functools
 
 from beam_moments.sketches import wire
+from beam_moments.sketches.reservoir import Reservoir
 from beam_moments.sketches.sketch import Estimator, Sketch
 from beam_moments.sketches.ultraloglog import DistinctCount
 from beam_moments.sketches.values import read_value
@@ -11,6 +12,7 @@ _KINDS: dict[int, type[Estimator]] = {
     estimator.KIND: estimator
     for estimator in [
         DistinctCount,
+        Reservoir,
     ]
 }
 

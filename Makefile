@@ -1,0 +1,41 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint test-browser test-engines demo-flink bench accuracy
+
+demo: .venv/.with-core
+	@$(BIN)/beam-moments demo
+
+test: .venv/.with-test
+	$(BIN)/python -m pytest -q -n auto
+
+lint: .venv/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+test-browser: .venv/.with-test
+	$(BIN)/python -m pytest -q tests/browser
+
+test-engines: .venv/.with-test
+	tests/engines/run.sh
+
+demo-flink: .venv/.with-test
+	@tests/engines/run.sh demo
+
+bench: .venv/.with-bench
+	$(BIN)/python -m benchmarks.speed
+
+accuracy: .venv/.with-bench
+	$(BIN)/python -m benchmarks.accuracy
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.with-core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+.venv/.with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[$*]'
+	@touch $@

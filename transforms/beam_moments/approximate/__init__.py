@@ -1,0 +1,1 @@
+"""`Approximate`: summarise inside each bundle first, so that Beam windows and shuffles partials."""

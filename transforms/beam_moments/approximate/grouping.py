@@ -1,0 +1,123 @@
+"""Sorting the rows of a batch into cells: one for each key and stretch of time."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from apache_beam.transforms.window import FixedWindows, SlidingWindows
+from apache_beam.utils.timestamp import Timestamp
+from numpy.typing import NDArray
+
+from beam_moments.approximate.event_time import Micros
+from beam_moments.approximate.keys import encode_key
+from beam_moments.sketches.columns import Column, Positions, to_list
+from beam_moments.sketches.counts import run_starts
+
+
+class Labels(NamedTuple):
+    """Row `i` has the label `values[codes[i]]`. Without codes, every row has `values[0]`."""
+
+    values: Sequence[Any]
+    codes: NDArray[Any] | None = None
+
+
+def label_objects(objects: list[Any]) -> Labels:
+    """Labels rows by Python equality."""
+    values = list(dict.fromkeys(objects))
+    if len(values) == 1:
+        return Labels(values)
+    index = dict(zip(values, range(len(values)), strict=True))
+    return Labels(values, np.fromiter(map(index.__getitem__, objects), np.intp, len(objects)))
+
+
+def label_keys(keys: Column) -> Labels:
+    """Labels rows with their encoded keys."""
+    if isinstance(keys, pa.Array) and not pa.types.is_nested(keys.type):
+        if pa.types.is_dictionary(keys.type):
+            if keys.null_count or len(keys.dictionary) > len(keys):
+                keys = keys.dictionary_decode().dictionary_encode("encode")
+        elif pa.types.is_null(keys.type):
+            return Labels([encode_key(None)])
+        else:
+            keys = keys.dictionary_encode("encode")
+        return Labels(list(map(encode_key, to_list(keys.dictionary))), np.asarray(keys.indices))
+    keys = to_list(keys)
+    if set(map(type, keys)) in ({str}, {int}, {bytes}):
+        values, codes = label_objects(keys)
+        return Labels(list(map(encode_key, values)), codes)
+    return label_objects(list(map(encode_key, keys)))
+
+
+class Slices(NamedTuple):
+    """Equal stretches of event time, in microseconds, such that no window edge falls inside one."""
+
+    size: int
+    offset: int
+
+    @staticmethod
+    def of(window_fn: Any) -> "Slices | None":
+        """The longest slices for fixed or sliding windows. A subclass may assign otherwise."""
+        if type(window_fn) is FixedWindows:
+            return Slices(window_fn.size.micros, window_fn.offset.micros)
+        if type(window_fn) is SlidingWindows:
+            size = math.gcd(window_fn.size.micros, window_fn.period.micros)
+            return Slices(size, window_fn.offset.micros)
+        return None
+
+    def number(self, micros: int) -> int:
+        return (micros - self.offset) // self.size
+
+    def label(self, micros: Micros) -> Labels:
+        """Labels rows with the numbers of their slices."""
+        first, last = self.number(int(micros.min())), self.number(int(micros.max()))
+        if first == last:
+            return Labels([first])
+        codes = micros - (first * self.size + self.offset)
+        codes //= self.size
+        if last - first <= max(len(codes), 2**16):
+            return Labels(range(first, last + 1), codes)
+        used, codes = np.unique(codes, return_inverse=True)
+        return Labels((used + first).tolist(), codes)
+
+    def last_instant(self, number: int) -> Timestamp:
+        """The slice's last millisecond: coders would round a finer time before 1970 upwards."""
+        start = number * self.size + self.offset
+        return Timestamp(micros=max(start, start + self.size - 1000))
+
+
+Cell = tuple[tuple[Any, Any], int, int]
+
+
+def sort_into_cells(
+    rows: int, keys: Labels, times: Labels
+) -> tuple[Positions | None, Iterator[Cell]]:
+    """An order for the rows, if they need one, and each `((key, time), start, stop)` in it."""
+    width = len(times.values)
+    if keys.codes is None:
+        if times.codes is None:
+            return None, iter([((keys.values[0], times.values[0]), 0, rows)])
+        codes = times.codes
+    else:
+        codes = keys.codes.astype(np.intp) * width
+        if times.codes is not None:
+            codes += times.codes
+    order = None
+    if (codes[1:] < codes[:-1]).any():
+        # NumPy sorts 16-bit integers by radix, in linear time.
+        if len(keys.values) * width <= 2**16:
+            codes = codes.astype(np.uint16)
+            order = np.argsort(codes, kind="stable")
+        else:
+            order = np.argsort(codes)
+        codes = codes.take(order)
+    starts = run_starts(codes)
+    key_codes, time_codes = np.divmod(codes[starts].astype(np.intp), width)
+    labels = zip(
+        map(keys.values.__getitem__, key_codes.tolist()),
+        map(times.values.__getitem__, time_codes.tolist()),
+        strict=True,
+    )
+    edges = [*starts.tolist(), rows]
+    return order, zip(labels, edges, edges[1:], strict=False)

@@ -1,0 +1,100 @@
+"""From a user's elements to windowed partials, by the quickest path that keeps their meaning."""
+
+import dataclasses
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.core import Windowing
+from apache_beam.transforms.trigger import AccumulationMode, DefaultTrigger, TriggerFn
+from apache_beam.transforms.window import GlobalWindows, WindowFn
+from apache_beam.utils.timestamp import Duration
+
+from beam_moments.approximate.aggregate import Aggregate
+from beam_moments.approximate.fields import Fields
+from beam_moments.approximate.grouping import Slices
+from beam_moments.approximate.merging import Partial, Retrigger
+from beam_moments.approximate.row_by_row import SplitIntoRows, SummariseRow
+from beam_moments.approximate.slicing import Summarise, SummariseInContext
+from beam_moments.approximate.triggers import allows_partials
+
+
+@dataclasses.dataclass(frozen=True)
+class WindowChoice:
+    """The windowing keywords that a transform was given, each `None` if it was not."""
+
+    window: Any = None
+    trigger: Any = None
+    accumulation_mode: Any = None
+    allowed_lateness: Any = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.window, WindowFn | None):
+            raise TypeError(
+                f"window must be a WindowFn, such as FixedWindows(60), not {self.window!r}"
+            )
+        if not isinstance(self.trigger, TriggerFn | None):
+            raise TypeError(f"trigger must be a TriggerFn of Beam's, not {self.trigger!r}")
+        modes = (None, AccumulationMode.DISCARDING, AccumulationMode.ACCUMULATING)
+        if self.accumulation_mode not in modes:
+            raise ValueError(
+                "accumulation_mode must be AccumulationMode.DISCARDING or ACCUMULATING, "
+                f"not {self.accumulation_mode!r}"
+            )
+        if self.allowed_lateness is not None and Duration.of(self.allowed_lateness) < 0:
+            raise ValueError(f"allowed_lateness must not be negative: {self.allowed_lateness!r}")
+        if self.window is not None:
+            self.applied_to(Windowing(GlobalWindows()))
+
+    def applied_to(self, upstream: Any) -> Any:
+        """The windowing of the results. As in `WindowInto`, a new window resets the rest."""
+        base = upstream if self.window is None else Windowing(self.window)
+        mode = self.accumulation_mode
+        # Beam asks for a mode beside any trigger that can fire twice.
+        if mode is None and (self.trigger is None or base.triggerfn != DefaultTrigger()):
+            mode = base.accumulation_mode
+        lateness = base.allowed_lateness if self.allowed_lateness is None else self.allowed_lateness
+        trigger = self.trigger or base.triggerfn
+        return Windowing(base.windowfn, trigger, mode, base.timestamp_combiner, lateness)
+
+
+class Partials(beam.PTransform):
+    """Outputs `(encoded key, partial)` in the final windows, under the final trigger."""
+
+    def __init__(self, aggregate: Aggregate, fields: Fields, choice: WindowChoice) -> None:
+        super().__init__()
+        self._aggregate = aggregate
+        self._fields = fields
+        self._choice = choice
+
+    def expand(self, elements: Any) -> Any:
+        upstream, window, fields = elements.windowing, self._choice.window, self._fields
+        windowing = self._choice.applied_to(upstream)
+        from_global = type(upstream.windowfn) is GlobalWindows
+        slices = Slices.of(window)
+        if window is None and fields.timestamp is not None and not from_global:
+            raise ValueError(
+                "timestamp= cannot move elements that are already in windows: pass window= as "
+                "well, or leave timestamp= out to follow the windowing upstream"
+            )
+        # Partials keep to the windows that their rows came in, so they cannot leave them for one.
+        stays = window is None or (type(window) is GlobalWindows and from_global)
+        if allows_partials(windowing) and (slices or stays):
+            timed = slices is None or fields.timestamp is not None
+            kind = Summarise if from_global and timed else SummariseInContext
+            summarise = beam.ParDo(kind(self._aggregate, fields, slices))
+            partials = elements | "Summarise" >> summarise.with_output_types(Partial)
+            if window is not None:
+                partials |= "Window" >> _window_into(windowing)
+        else:
+            rows = elements | "SplitIntoRows" >> beam.ParDo(SplitIntoRows(fields))
+            if window is not None:
+                rows |= "Window" >> _window_into(windowing)
+            partials = rows | "SummariseRow" >> beam.ParDo(SummariseRow(self._aggregate, fields))
+        if window is None and self._choice != WindowChoice():
+            partials |= "Retrigger" >> Retrigger(windowing)
+        return partials
+
+
+def _window_into(windowing: Any) -> Any:
+    # Given a whole Windowing, WindowInto takes everything from it except the lateness.
+    return beam.WindowInto(windowing, allowed_lateness=windowing.allowed_lateness)

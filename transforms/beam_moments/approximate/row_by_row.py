@@ -1,0 +1,54 @@
+"""Beam's own path, for windows and triggers that must see every element: a partial for each row."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.window import TimestampedValue
+from apache_beam.utils.timestamp import Timestamp
+
+from beam_moments.approximate.aggregate import Aggregate, DrivesAggregate
+from beam_moments.approximate.event_time import one_to_micros
+from beam_moments.approximate.fields import Fields
+from beam_moments.approximate.keys import encode_key
+from beam_moments.approximate.slicing import NO_KEY
+from beam_moments.combiner import MISSING
+from beam_moments.sketches.batch import Batch
+from beam_moments.sketches.columns import is_missing
+
+
+class SplitIntoRows(beam.DoFn):
+    """Emits each complete row at its event time, whole, since a custom window may look at it."""
+
+    def __init__(self, fields: Fields) -> None:
+        super().__init__()
+        self._fields = fields
+        self._roles = fields.roles
+
+    def process(self, element: Any) -> Iterator[Any]:
+        for row in self._fields.rows(element):
+            read = dict(zip(self._roles, self._fields.read_row(row), strict=True))
+            read.pop("key", None)
+            if any(map(is_missing, read.values())):
+                MISSING.inc()
+            elif "timestamp" in read:
+                yield TimestampedValue(row, Timestamp(micros=one_to_micros(read["timestamp"])))
+            else:
+                yield row
+
+
+class SummariseRow(DrivesAggregate, beam.DoFn):
+    """Emits `(encoded key, partial)` for one row."""
+
+    def __init__(self, aggregate: Aggregate, fields: Fields) -> None:
+        super().__init__()
+        self.aggregate = aggregate
+        self._fields = fields
+        self._roles = fields.roles
+
+    def process(self, row: Any) -> Iterator[tuple[bytes, bytes]]:
+        read = dict(zip(self._roles, self._fields.read_row(row), strict=True))
+        batch = Batch([read["item"]], [read["weight"]] if "weight" in read else None)
+        accumulator = self.aggregate.add_range(self.aggregate.create(), batch, 0, 1)
+        key = encode_key(read["key"]) if "key" in read else NO_KEY
+        yield key, self.aggregate.encode(accumulator)

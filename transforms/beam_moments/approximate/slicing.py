@@ -1,0 +1,166 @@
+"""The fast path: one DoFn that turns a bundle into a partial for each key and stretch of time.
+
+Beam spends tens of microseconds to window an element, and this spends a fraction of one. Rows are
+only copied to a buffer as they arrive; hashing and grouping happen on whole columns.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.window import GlobalWindow
+from apache_beam.utils.windowed_value import WindowedValue
+
+from beam_moments.approximate.aggregate import Aggregate, DrivesAggregate
+from beam_moments.approximate.event_time import element_micros, to_micros
+from beam_moments.approximate.fields import BATCH_TYPES, Columns, Fields, RowReader
+from beam_moments.approximate.grouping import (
+    Labels,
+    Slices,
+    label_keys,
+    label_objects,
+    sort_into_cells,
+)
+from beam_moments.combiner import MISSING
+from beam_moments.sketches.batch import Batch
+from beam_moments.sketches.columns import drop_missing
+
+BUFFERED_ROWS = 2**14
+# Accumulators are flushed early once they hold about this much.
+MEMORY_CAP = 96 * 2**20
+# Upper estimates, which decide when it is time to ask the accumulators what they hold.
+_BYTES_PER_CELL = 600
+_BYTES_PER_ROW = 64
+
+NO_KEY = b""
+
+
+class Summarise(DrivesAggregate, beam.DoFn):
+    """Emits `(encoded key, partial)`, for input in the global window that names its own times.
+
+    With `slices`, each partial is stamped inside its slice, for a `WindowInto` that follows.
+    Without, it stays in the window that its rows came in.
+    """
+
+    def __init__(self, aggregate: Aggregate, fields: Fields, slices: Slices | None) -> None:
+        super().__init__()
+        self.aggregate = aggregate
+        self._fields = fields
+        self._slices = slices
+
+    def start_bundle(self) -> None:
+        # A retried bundle may reuse this instance, and must not see the failed attempt's rows.
+        self._readers: dict[type, RowReader] = {}
+        self._buffer: list[Any] = []
+        self._buffer_limit = BUFFERED_ROWS * len(self._fields.roles)
+        self._row_places: list[Any] = []
+        self._cells: dict[tuple[bytes, Any], Any] = {}
+        self._held_bytes = 0.0
+        self._window = GlobalWindow()
+
+    def process(self, element: Any) -> Iterable[WindowedValue] | None:
+        try:
+            self._buffer += self._readers[type(element)](element)
+        except (KeyError, AttributeError):
+            return self._process_new_type(element, None)
+        return None if len(self._buffer) < self._buffer_limit else self._drain()
+
+    def finish_bundle(self) -> Iterator[WindowedValue]:
+        yield from self._drain()
+        yield from self._flush()
+
+    def _process_new_type(self, element: Any, place: Any) -> Iterator[WindowedValue]:
+        """Takes a batch, the first row of its type, or a row that made its reader fail.
+
+        `place` is the slice or window of all of it, if Beam's metadata decides that.
+        """
+        batch = isinstance(element, BATCH_TYPES)
+        pieces = self._fields.read_batch(element) if batch else None
+        if pieces is not None:
+            for piece in pieces:
+                yield from self._add(piece, None, place)
+            return
+        if not batch:
+            self._readers[type(element)] = self._fields.row_reader(element)
+        for row in self._fields.rows(element):
+            self._buffer += self._fields.read_row(row)
+            if place is not None:
+                self._row_places.append(place)
+            if len(self._buffer) >= self._buffer_limit:
+                yield from self._drain()
+
+    def _drain(self) -> Iterator[WindowedValue]:
+        roles = self._fields.roles
+        columns = Columns(**{role: self._buffer[at :: len(roles)] for at, role in enumerate(roles)})
+        places = self._row_places or None
+        self._buffer, self._row_places = [], []
+        return self._add(columns, places, None)
+
+    def _add(self, columns: Columns, places: Any, place: Any) -> Iterator[WindowedValue]:
+        """Adds rows whose slice or window is in their times, in `places`, or is `place` for all."""
+        (items, weights, times, keys, places), missing = drop_missing(
+            (columns.item, columns.weight, columns.timestamp), carried=(columns.key, places)
+        )
+        if missing:
+            MISSING.inc(missing)
+        if not len(items):
+            return
+        if times is not None and self._slices:
+            when = self._slices.label(to_micros(times))
+        else:
+            when = Labels([place]) if places is None else label_objects(places)
+        who = Labels([NO_KEY]) if keys is None else label_keys(keys)
+        order, ranges = sort_into_cells(len(items), who, when)
+        batch = Batch(items, weights, order)
+        cells, create, add_range = self._cells, self.aggregate.create, self.aggregate.add_range
+        for cell, start, stop in ranges:
+            if cell in cells:
+                cells[cell] = add_range(cells[cell], batch, start, stop)
+            else:
+                cells[cell] = add_range(create(), batch, start, stop)
+                self._held_bytes += _BYTES_PER_CELL
+            self._held_bytes += _BYTES_PER_ROW * (stop - start)
+            if self._held_bytes > MEMORY_CAP and self._is_full():
+                yield from self._flush()
+
+    def _is_full(self) -> bool:
+        held = sum(map(self.aggregate.memory_bytes, self._cells.values()))
+        self._held_bytes = held + _BYTES_PER_CELL * len(self._cells)
+        # Going on with little room left would mean counting again after every few rows.
+        return self._held_bytes > MEMORY_CAP * 3 / 4
+
+    def _flush(self) -> Iterator[WindowedValue]:
+        self._held_bytes = 0
+        stamps: dict[Any, WindowedValue] = {}
+        while self._cells:
+            (key, place), accumulator = self._cells.popitem()
+            if place not in stamps:
+                stamps[place] = self._stamp(place)
+            yield stamps[place].with_value((key, self.aggregate.encode(accumulator)))
+
+    def _stamp(self, place: Any) -> WindowedValue:
+        if self._slices:
+            # WindowInto replaces the window, so any that this collection can encode will do.
+            return WindowedValue(None, self._slices.last_instant(place), (self._window,))
+        window = self._window if place is None else place
+        return WindowedValue(None, window.max_timestamp(), (window,))
+
+
+class SummariseInContext(Summarise):
+    """The same for any input. Asking Beam for each element's timestamp and window costs time."""
+
+    def process(
+        self,
+        element: Any,
+        timestamp: Any = beam.DoFn.TimestampParam,
+        window: Any = beam.DoFn.WindowParam,
+    ) -> Iterable[WindowedValue] | None:
+        self._window = place = window
+        if self._slices and self._fields.timestamp is None:
+            place = self._slices.number(element_micros(timestamp))
+        try:
+            self._buffer += self._readers[type(element)](element)
+        except (KeyError, AttributeError):
+            return self._process_new_type(element, place)
+        self._row_places.append(place)
+        return None if len(self._buffer) < self._buffer_limit else self._drain()

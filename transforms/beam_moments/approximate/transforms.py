@@ -1,0 +1,156 @@
+"""`Approximate.Globally` and `Approximate.PerKey`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms.display import DisplayDataItem
+from apache_beam.typehints.schemas import named_fields_from_element_type
+from apache_beam.typehints.typehints import TupleConstraint
+
+from beam_moments.approximate.aggregate import Aggregate, aggregate_of
+from beam_moments.approximate.fields import Columns, Fields, Selector
+from beam_moments.approximate.keys import decode_key
+from beam_moments.approximate.merging import NOTHING, Fanout, MergePartialsFn, Partial
+from beam_moments.approximate.partials import Partials, WindowChoice
+from beam_moments.approximate.slicing import NO_KEY
+from beam_moments.approximate.triggers import allows_fanout
+from beam_moments.bounded_state import merge_partials
+from beam_moments.combiner import EstimatorFn
+from beam_moments.sketches.limits import check_whole
+
+
+def takes_pairs(aggregate: Aggregate, weight: Selector) -> bool:
+    """Whether items come paired with their counts, as the estimators' `weighted` says."""
+    weighted = {fn.weighted for fn in aggregate.fns() if isinstance(fn, EstimatorFn)}
+    if weight is None and len(weighted) > 1:
+        raise ValueError("estimators that share a pass must all be weighted, or none of them")
+    return weight is None and True in weighted
+
+
+def merge_results(partials: Any, aggregate: Aggregate, fanout: int | None, keyed: bool) -> Any:
+    """Outputs `(encoded key, result)` for each window and pane."""
+    if fanout is not None and fanout > 1 and allows_fanout(partials.windowing):
+        partials |= "Fanout" >> Fanout(aggregate, fanout)
+    if not keyed and partials.is_bounded and partials.windowing.is_default():
+        # Like CombineGlobally, answer for the one global window even if it is empty.
+        empty = beam.Create([(NO_KEY, NOTHING)]).with_output_types(Partial)
+        partials = (partials, partials.pipeline | "Empty" >> empty) | "OrEmpty" >> beam.Flatten()
+    return merge_partials(partials, MergePartialsFn(aggregate))
+
+
+def _result(element: tuple[bytes, Any]) -> Any:
+    return element[1]
+
+
+def _keyed_result(element: tuple[bytes, Any]) -> tuple[Any, Any]:
+    return decode_key(element[0]), element[1]
+
+
+class _Approximate(beam.PTransform):
+    KEYED: bool
+
+    def __init__(
+        self,
+        fn: Any,
+        *,
+        key: Selector = None,
+        item: Selector = None,
+        weight: Selector = None,
+        timestamp: Selector = None,
+        window: Any = None,
+        trigger: Any = None,
+        accumulation_mode: Any = None,
+        allowed_lateness: Any = None,
+        fanout: int | None = None,
+    ) -> None:
+        super().__init__()
+        if key is not None and not self.KEYED:
+            raise TypeError("Approximate.Globally takes no key: use Approximate.PerKey")
+        self._fn = fn
+        self._aggregate = aggregate_of(fn)
+        paired = takes_pairs(self._aggregate, weight)
+        self._fields = Fields(item, key, weight, timestamp, self.KEYED, paired)
+        self._choice = WindowChoice(window, trigger, accumulation_mode, allowed_lateness)
+        self._fanout = None if fanout is None else check_whole("fanout", fanout, 1, 2**32)
+
+    def expand(self, elements: Any) -> Any:
+        partials = elements | "Partials" >> Partials(self._aggregate, self._fields, self._choice)
+        results = merge_results(partials, self._aggregate, self._fanout, self.KEYED)
+        if not self.KEYED:
+            return results | "DropKey" >> beam.Map(_result).with_output_types(self._result_type())
+        pair = beam.typehints.KV[self._key_type(elements.element_type), self._result_type()]
+        return results | "DecodeKey" >> beam.Map(_keyed_result).with_output_types(pair)
+
+    def _result_type(self) -> Any:
+        if isinstance(self._fn, Mapping):
+            return dict[Any, Any]
+        if not isinstance(self._fn, EstimatorFn):
+            return Any
+        return self._fn.get_type_hints().simple_output_type(self.label) or Any
+
+    def _key_type(self, element_type: Any) -> Any:
+        """The key's type, where a schema or a pair's hint gives it."""
+        if self._fields.key is None and isinstance(element_type, TupleConstraint):
+            return element_type.tuple_types[0]
+        try:
+            fields = dict(named_fields_from_element_type(element_type))
+        except (TypeError, ValueError):
+            return Any
+        # Schemas speak of NumPy's numbers, and keys come out as Python's.
+        found = fields.get(self._fields.key)
+        return found if found in (str, bytes, bool) else Any
+
+    def default_label(self) -> str:
+        names = ", ".join(type(fn).__name__ for fn in self._aggregate.fns())
+        return f"Approximate.{type(self).__name__}({names})"
+
+    def display_data(self) -> dict[str, Any]:
+        shown: dict[str, Any] = {}
+        for number, fn in enumerate(self._aggregate.fns()):
+            shown[f"fn_{number}"] = DisplayDataItem(type(fn), label="CombineFn")
+            shown[f"fn_{number}_parameters"] = fn
+        for role in Columns._fields:
+            if (selector := getattr(self._fields, role)) is not None:
+                shown[role] = selector if isinstance(selector, str) else "a callable"
+        if self._fanout is not None:
+            shown["fanout"] = self._fanout
+        return shown
+
+
+class Approximate:
+    """Runs estimators per window, far faster than `WindowInto` and a combine, with equal results.
+
+    `fn` is an estimator, any other CombineFn, or a dict of them that share one pass. `item`,
+    `key`, `weight` and `timestamp` are field names or callables. `window`, `trigger`,
+    `accumulation_mode` and `allowed_lateness` are those of `WindowInto`; without `window`, the
+    windowing upstream holds. `fanout` spreads the merging of each key over that many workers.
+    """
+
+    class Globally(_Approximate):
+        """One result for each window and pane. Empty bounded input in the global window gets one.
+
+        >>> import beam_moments as bm
+        >>> rows = [{"user": "ann", "time": 5}, {"user": "bob", "time": 9}]
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     _ = pipeline | beam.Create(rows) | Approximate.Globally(
+        ...         bm.DistinctCountFn(), item="user", timestamp="time",
+        ...         window=beam.window.FixedWindows(60),
+        ...     ) | beam.Map(lambda users: print(users.value))
+        2
+        """
+
+        KEYED = False
+
+    class PerKey(_Approximate):
+        """`(key, result)` for each key, window and pane. Without `key`, elements are such pairs.
+
+        >>> import beam_moments as bm
+        >>> with beam.Pipeline("FnApiRunner") as pipeline:
+        ...     _ = pipeline | beam.Create([("en", "ann"), ("en", "bob")]) | Approximate.PerKey(
+        ...         bm.DistinctCountFn()
+        ...     ) | beam.MapTuple(lambda wiki, users: print(wiki, users.value))
+        en 2
+        """
+
+        KEYED = True

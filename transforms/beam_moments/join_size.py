@@ -1,0 +1,92 @@
+"""The size of the join of two streams, per window."""
+
+from typing import Any
+
+import apache_beam as beam
+
+from beam_moments.approximate.aggregate import aggregate_of
+from beam_moments.approximate.fields import Fields
+from beam_moments.approximate.merging import Partial
+from beam_moments.approximate.partials import Partials, WindowChoice
+from beam_moments.approximate.transforms import merge_results, takes_pairs
+from beam_moments.estimators import TugOfWarFn
+from beam_moments.sketches import wire
+from beam_moments.sketches.estimate import Estimate
+from beam_moments.sketches.loading import load_sketch
+from beam_moments.stored import SketchFn
+
+_SIDES = ("Left", "Right")
+
+
+def _beside_empty(element: Partial, side: str, empty: bytes) -> Partial:
+    """One side's partial as a partial of both sides."""
+    key, partial = element
+    return key, b"".join(wire.block(partial if name == side else empty) for name in _SIDES)
+
+
+def _join_size(element: tuple[bytes, Any]) -> Estimate:
+    left: Any = load_sketch(element[1]["Left"])
+    size: Estimate = left.join_size(load_sketch(element[1]["Right"]))
+    return size
+
+
+class JoinSize(beam.PTransform):
+    """How many rows an equi-join of two PCollections would give, for each window and pane.
+
+    `fn` is a `TugOfWarFn`, and the keywords are those of `Approximate.Globally`. `item`, `weight`
+    and `timestamp` may each be a pair `(left, right)`. A window with rows on one side only gives 0.
+
+    >>> import beam_moments as bm
+    >>> with beam.Pipeline("FnApiRunner") as pipeline:
+    ...     clicks = pipeline | "Clicks" >> beam.Create(["ann", "ann", "bob"])
+    ...     orders = pipeline | "Orders" >> beam.Create(["ann", "cy"])
+    ...     _ = (clicks, orders) | JoinSize(bm.TugOfWarFn()) | beam.Map(lambda n: print(n.value))
+    2
+    """
+
+    def __init__(
+        self,
+        fn: TugOfWarFn | None = None,
+        *,
+        item: Any = None,
+        weight: Any = None,
+        timestamp: Any = None,
+        window: Any = None,
+        trigger: Any = None,
+        accumulation_mode: Any = None,
+        allowed_lateness: Any = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(fn, TugOfWarFn | None):
+            raise TypeError(f"JoinSize needs a TugOfWarFn, not {fn!r}")
+        self._fn = SketchFn(fn or TugOfWarFn())
+        self._choice = WindowChoice(window, trigger, accumulation_mode, allowed_lateness)
+        self._fields = []
+        for what, count, time in zip(*map(_for_each_side, (item, weight, timestamp)), strict=True):
+            paired = takes_pairs(aggregate_of(self._fn), count)
+            self._fields.append(Fields(what, None, count, time, keyed=False, paired=paired))
+
+    def expand(self, inputs: Any) -> Any:
+        if not isinstance(inputs, tuple | list) or len(inputs) != len(_SIDES):
+            raise TypeError("JoinSize takes two PCollections: (left, right) | JoinSize(...)")
+        empty = self._fn.create_accumulator().to_bytes()
+        sides = [
+            elements
+            | name >> Partials(aggregate_of(self._fn), fields, self._choice)
+            | f"Mark{name}" >> beam.Map(_beside_empty, name, empty).with_output_types(Partial)
+            for name, elements, fields in zip(_SIDES, inputs, self._fields, strict=True)
+        ]
+        if sides[0].windowing != sides[1].windowing:
+            raise ValueError(
+                f"both sides of a join need the same windowing, not {sides[0].windowing} and "
+                f"{sides[1].windowing}: pass window= to set it for both"
+            )
+        both = aggregate_of(dict.fromkeys(_SIDES, self._fn))
+        sketches = merge_results(sides | beam.Flatten(), both, fanout=None, keyed=False)
+        return sketches | "Multiply" >> beam.Map(_join_size).with_output_types(Estimate)
+
+
+def _for_each_side(selector: Any) -> tuple[Any, Any]:
+    if isinstance(selector, tuple) and len(selector) == len(_SIDES):
+        return selector
+    return selector, selector

@@ -2,8 +2,9 @@
 
 import re
 
-_IN_TRACEBACK = re.compile(r"\bUsageError: (.*)")
-_STEP = re.compile(r" \[while running '.*")
+# The library's two are faults in the user's data as well.
+_USERS_FAULT = re.compile(r"\b(?:UsageError|CountOverflowError|SketchFormatError): (.*)")
+_STEP = re.compile(r" \[while running '.*", re.DOTALL)
 
 
 class UsageError(ValueError):
@@ -18,7 +19,8 @@ def usage_message(error: BaseException) -> str | None:
     """
     if isinstance(error, UsageError):
         return _STEP.sub("", str(error))
-    if found := _IN_TRACEBACK.search(str(error)):
-        return _STEP.sub("", found[1])
     cause = error.__cause__ or error.__context__
-    return None if cause is None else usage_message(cause)
+    if cause is not None and (message := usage_message(cause)):
+        return message
+    found = _USERS_FAULT.search(f"{type(error).__name__}: {error}")
+    return _STEP.sub("", found[1]) if found else None

@@ -19,7 +19,7 @@ _DURATION_PART = re.compile(r"(\d+\.?\d*|\.\d+)(ms|s|m|h|d|w)")
 
 
 def parse_duration(text: str) -> float:
-    """Seconds in ``500ms``, ``90s``, ``10m``, ``1h30m``, ``1d`` or ``1w``. A bare number is seconds.
+    """Seconds in ``500ms``, ``10m``, ``1h30m``, ``1d`` or ``1w``. A bare number is seconds.
 
     Zero is allowed. Raises `argparse.ArgumentTypeError`, so it can be a flag's ``type``.
     """

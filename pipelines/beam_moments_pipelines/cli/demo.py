@@ -1,0 +1,25 @@
+"""``beam-moments demo``: generated traffic as an unbounded stream, a row as each window closes."""
+
+import argparse
+
+from beam_moments_pipelines.errors import UsageError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The demo has no flags."""
+
+
+def execute(args: argparse.Namespace, beam_args: list[str]) -> int:
+    if beam_args:
+        raise UsageError(f"the demo takes no pipeline options, but was given {beam_args[0]}")
+    print("Ten minutes of generated traffic, streamed through Beam: 30,000 events a minute.")
+    print("F0 counts the distinct users. F2 and F3 rise when a few of them send much of it.\n")
+
+    from beam_moments_pipelines.cli.job import quiet
+    from beam_moments_pipelines.examples import streaming_demo
+
+    with quiet():
+        streaming_demo.run()
+    print("\nEvery minute had as many events as the others; only the moments show the burst.")
+    print("On your own data: beam-moments run FILE --item COL --time COL --window 1m")
+    return 0

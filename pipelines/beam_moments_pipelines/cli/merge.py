@@ -1,0 +1,57 @@
+"""``beam-moments merge``: roll stored sketches up, and print them as `run` does."""
+
+import argparse
+
+from beam_moments_pipelines.cli import arguments
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s DIR... [--window 1d] [--drop-key] [flags]"
+    parser.add_argument(
+        "directories",
+        nargs="+",
+        metavar="DIR",
+        help="a directory written by --save-sketches, or some of its files, by name or glob",
+    )
+    add = parser.add_argument_group("how to roll up").add_argument
+    add(
+        "--window",
+        type=arguments.window_length,
+        metavar="LENGTH",
+        help="one result for each window, a multiple of the stored ones (default: one total)",
+    )
+    add("--drop-key", action="store_true", help="merge all keys together")
+    add("--save-sketches", metavar="DIR", help="store the merged sketches in turn")
+    arguments.add_output_arguments(parser)
+
+
+def execute(args: argparse.Namespace, beam_args: list[str]) -> int:
+    from beam_moments_pipelines.cli import publish
+    from beam_moments_pipelines.cli.job import Job
+    from beam_moments_pipelines.cli.progress import Progress
+    from beam_moments_pipelines.store import Catalog, RollUp, SaveSketches
+
+    with Job(beam_args) as job, Progress():
+        catalog = Catalog(args.directories)
+        publish.check_destinations(args, [*args.directories, *(f.path for f in catalog.files)])
+
+        results = job.pipeline | "RollUp" >> RollUp(catalog, args.window, args.drop_key)
+        publish.collect_results(job, "results", results)
+        needs_totals = args.report and catalog.files[0].header.keyed and not args.drop_key
+        if needs_totals:
+            overall = job.pipeline | "Overall" >> RollUp(catalog, args.window, drop_key=True)
+            publish.collect_results(job, "totals", overall)
+        recipe = (sorted(file.header.id for file in catalog.files), args.window, args.drop_key)
+        save = args.save_sketches and SaveSketches(
+            args.save_sketches, catalog.sources(), repr(recipe)
+        )
+        if save:
+            results | "Save" >> save
+        job.run()
+
+        if save:
+            save.remove_earlier_runs()
+        merged = publish.collected_results(job, "results")
+        totals = publish.collected_results(job, "totals") if needs_totals else merged
+    publish.publish(args, merged, totals, f"Sketches in {', '.join(args.directories[:3])}")
+    return 0

@@ -1,0 +1,99 @@
+"""The job of ``beam-moments run``: read, analyse, store, and account for every row."""
+
+import argparse
+import heapq
+import json
+import os
+from dataclasses import replace
+
+import apache_beam as beam
+from apache_beam.io.filesystems import FileSystems
+
+from beam_moments_pipelines import readers
+from beam_moments_pipelines.analysis import Analyse, Analysis
+from beam_moments_pipelines.cli import publish
+from beam_moments_pipelines.cli.job import Job
+from beam_moments_pipelines.cli.progress import Progress
+from beam_moments_pipelines.errors import UsageError
+from beam_moments_pipelines.output.text import counted
+from beam_moments_pipelines.store import SaveSketches
+from beam_moments_pipelines.store.fingerprint import fingerprint
+
+_REJECTS_SHOWN = 5
+
+
+def run_job(
+    args: argparse.Namespace, options: readers.ReadOptions, analysis: Analysis, beam_args: list[str]
+) -> None:
+    with Job(beam_args) as job:
+        read = readers.ReadEvents(args.files, options)
+        publish.check_destinations(args, read.paths)
+        for line in read.notes:
+            publish.note(line)
+
+        batches, rejects = job.pipeline | "Read" >> read
+        results = batches | "Analyse" >> Analyse(analysis)
+        publish.collect_results(job, "results", results)
+        needs_totals = args.report and analysis.keyed
+        if needs_totals:
+            overall = replace(analysis, keyed=False, exact=False, keep_sketches=False)
+            publish.collect_results(job, "totals", batches | "Overall" >> Analyse(overall))
+        if save := args.save_sketches and _saver(args.save_sketches, read.paths, options, analysis):
+            results | "Save" >> save
+        if not args.rejects:
+            rejects = rejects | beam.combiners.Top.Smallest(_REJECTS_SHOWN) | beam.FlatMap(list)
+        job.collect("rejects", rejects)
+
+        with Progress(read.total_bytes) as progress, readers.watch_progress(progress.advance):
+            job.run()
+
+        if args.rejects:
+            saved = (readers.Reject(*fields)._asdict() for fields in job.collected("rejects"))
+            publish.write_lines(args.rejects, map(json.dumps, saved))
+        found = publish.collected_results(job, "results")
+        totals = publish.collected_results(job, "totals") if needs_totals else found
+        skipped = _account_for_rows(job, args, any_results=bool(found))
+        if save:
+            save.remove_earlier_runs()
+            if analysis.slide not in (None, analysis.window):
+                skipped.append("the saved windows overlap, so `merge` will not roll them up")
+    names = ", ".join(os.path.basename(name) for name in args.files[:3])
+    title = f"{options.item} in {names}{' and others' * (len(args.files) > 3)}"
+    publish.publish(args, found, totals, title)
+    # After the results, so that a long table does not scroll these away.
+    for line in skipped:
+        publish.note(line)
+
+
+def _saver(
+    directory: str, paths: list[str], options: readers.ReadOptions, analysis: Analysis
+) -> SaveSketches:
+    prints = [fingerprint(path) for path in paths]
+    sizes = [FileSystems.get_filesystem(path).size(path) for path in paths]
+    sources = [digest for digest, telling in prints if telling or len(paths) == 1]
+    recipe = (sorted(zip(prints, sizes, strict=True)), options, replace(analysis, exact=False))
+    return SaveSketches(directory, sources, repr(recipe))
+
+
+def _account_for_rows(job: Job, args: argparse.Namespace, any_results: bool) -> list[str]:
+    """Lines that tell of the rows that were left out. Raises `UsageError` if all of them were."""
+    rows, missing, rejected = (
+        job.counter(readers.METRICS_NAMESPACE, name) for name in ("rows", "missing", "rejected")
+    )
+    firsts = [
+        f"{file}:{line}: {reason}"
+        for file, line, reason, _ in heapq.nsmallest(_REJECTS_SHOWN, job.collected("rejects"))
+    ]
+    *others, last = (name for name in (args.item, args.key, args.time, args.weight) if name)
+    columns = f"{', '.join(others)} or {last}" if others else last
+    lacking = f"{counted(missing, 'row')} with a missing value in {columns}"
+    unreadable = f"{counted(rejected, 'row')} that could not be read"
+    if not rows and (missing or rejected or not any_results or job.in_process):
+        causes = [lacking] if missing else []
+        causes += [f"{unreadable}, first {firsts[0]}"] if firsts else []
+        raise UsageError(f"no usable row: the input has {' and '.join(causes) or 'no rows'}")
+    lines = [f"skipped {lacking}"] if missing else []
+    if firsts:
+        hint = f"saved in {args.rejects}" if args.rejects else "--rejects PATH saves them"
+        lines += [*firsts, f"skipped {unreadable}; {hint}"]
+    return lines

@@ -1,0 +1,1 @@
+"""Short pipelines to copy. Each runs on generated traffic with ``python -m``."""

@@ -1,0 +1,239 @@
+"""One self-contained HTML page about a run: no script, and nothing fetched."""
+
+import html
+import itertools
+import statistics
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from importlib import resources
+from typing import Any
+
+from beam_moments_pipelines.output.charts import Point, Timeline, chart
+from beam_moments_pipelines.output.table import figure, margin
+from beam_moments_pipelines.output.text import counted, iso_time, number, shortened
+from beam_moments_pipelines.result import Result
+
+# A window is called a burst when its skew is surely this many times the median window's.
+BURST_FACTOR = 3
+_KEYS_CHARTED = 8
+_ROWS_LISTED = 500
+_ITEMS_LISTED = 10
+# Within the years that matplotlib can draw, in epoch microseconds: about 70 to 8300.
+_CHARTABLE = range(-6 * 10**16, 2 * 10**17)
+_WIDE, _SMALL = (11.4, 2.3), (3.7, 1.75)
+_MEANINGS = {
+    "skew": "F2·F0/F1²: 1 if all items are equally frequent",
+    "share": "of the events in its window",
+    "F0": "distinct items",
+    "F1": "events",
+    "F2": "sum of squared counts",
+    "F3": "sum of cubed counts",
+    "Finf": "largest count",
+    "entropy": "bits; falls as traffic concentrates",
+}
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+
+
+def report(title: str, totals: Sequence[Result], keyed: Sequence[Result] = ()) -> str:
+    """The page for ``totals``, one for each window in order, and the same windows by key."""
+    charted = [r for r in totals if r.start is not None and r.start in _CHARTABLE]
+    body = [f"<h1>{_text(title, 120)}</h1>", f"<p class=scope>{_scope(totals)}</p>"]
+    timeline = None
+    if len(charted) > 1:
+        bursts = _bursts(charted)
+        timeline = _timeline(charted, bursts)
+        body += _over_time(charted, bursts, timeline)
+    else:
+        body += ["<h2>Estimates</h2>", _listing(totals)]
+    body += _top_items(totals)
+    body += _by_key(keyed, timeline)
+    if timeline:
+        body.append(f"<details><summary>The figures</summary>{_listing(totals)}</details>")
+    style = resources.files(__package__).joinpath("report.css").read_text()
+    return "\n".join(
+        [
+            "<!doctype html><html lang=en><meta charset=utf-8>",
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+            '<meta name=viewport content="width=device-width, initial-scale=1">',
+            f'<link rel=icon href="data:,"><title>{_text(title, 120)}</title>',
+            f"<style>{style}</style><main>",
+            *body,
+            "</main></html>",
+        ]
+    )
+
+
+def _text(value: Any, limit: int = 60) -> str:
+    return html.escape(shortened(value, limit))
+
+
+def _when(micros: int | None) -> str:
+    return "" if micros is None else iso_time(micros).replace("T", " ").removesuffix("Z")
+
+
+def _point(result: Result, name: str) -> Point | None:
+    """A series' value in one window, or None if the estimates it is made of are not there."""
+    found, start = result.estimates, result.start or 0
+    if name in found:
+        return Point(start, *found[name][:3])
+    total = found["F1"].value if "F1" in found else 0
+    if name == "skew" and total and "F0" in found and "F2" in found:
+        pairs = zip(found["F0"][:3], found["F2"][:3], strict=True)
+        return Point(start, *(max(1, f0 * f2 / total**2) for f0, f2 in pairs))
+    if name == "share" and total and result.top:
+        return Point(start, *(count / total for count in result.top[0][1][:3]))
+    return None
+
+
+def _series(results: Iterable[Result], name: str) -> list[Point]:
+    return [point for result in results if (point := _point(result, name))]
+
+
+def _scope(totals: Sequence[Result]) -> str:
+    parts = []
+    if events := _series(totals, "F1"):
+        overlapping = any((a.end or 0) > (b.start or 0) for a, b in itertools.pairwise(totals))
+        if not overlapping:
+            parts.append(counted(round(sum(point.value for point in events)), "event"))
+    if totals[0].start is not None:
+        span = f"{_when(totals[0].start)} to {_when(totals[-1].end)} UTC"
+        parts.append(f"{counted(len(totals), 'window')} from {span}")
+    confidence = min(estimate.confidence for estimate in totals[0].estimates.values())
+    return " · ".join([*parts, f"estimates with their {100 * confidence:g}% intervals"])
+
+
+def _bursts(results: Sequence[Result]) -> list[Point]:
+    skews = _series(results, "skew")
+    usual = statistics.median(point.value for point in skews) if skews else 0
+    return [point for point in skews if point.lower >= BURST_FACTOR * usual]
+
+
+def _timeline(results: Sequence[Result], bursts: list[Point]) -> Timeline:
+    starts = [result.start or 0 for result in results]
+    length = (results[0].end or 0) - starts[0]
+    step = min(length, *(later - earlier for earlier, later in itertools.pairwise(starts)))
+    return Timeline(starts[0], starts[-1], step, _spans(bursts, step))
+
+
+def _spans(points: list[Point], step: int) -> list[tuple[int, int]]:
+    """The first and last start of each run of neighbouring windows."""
+    spans: list[tuple[int, int]] = []
+    for point in points:
+        follows = spans and point.start - spans[-1][1] <= step
+        spans.append((spans.pop()[0] if follows else point.start, point.start))
+    return spans
+
+
+def _over_time(results: Sequence[Result], bursts: list[Point], timeline: Timeline) -> Iterator[str]:
+    if skews := _series(results, "skew"):
+        peak = max(bursts or skews, key=lambda point: point.value)
+        usual = statistics.median(point.value for point in skews)
+        at_peak = next(result for result in results if result.start == peak.start)
+        source = ""
+        if at_peak.top and (share := _point(at_peak, "share")):
+            source = f"{shortened(at_peak.top[0][0])}: {share.value:.0%} of events"
+        facts = f"{peak.value:,.1f}, against {usual:,.1f} in the median window"
+        if bursts:
+            others = len(timeline.bursts) - 1
+            yield (
+                f'<p class="verdict burst"><b>Burst at {_when(peak.start)} UTC'
+                f"{f' from {html.escape(source)}' if source else ''}.</b> Skew reached {facts}."
+                f"{f' Also shaded: {others:,} more.' if others else ''}</p>"
+            )
+        else:
+            yield (
+                f"<p class=verdict><b>No window stands out.</b> Skew was highest at "
+                f"{_when(peak.start)} UTC: {facts}.</p>"
+            )
+        label = (peak, source) if bursts and source else None
+        yield _panel("skew", chart(skews, timeline, _WIDE, label=label))
+    yield "<div class=charts>"
+    for name in (*results[0].estimates, "share"):
+        if points := _series(results, name):
+            yield _panel(name, chart(points, timeline, _SMALL, percent=name == "share"))
+    yield "</div>"
+
+
+def _panel(name: str, svg: str, meaning: bool = True) -> str:
+    heading = {"skew": "Skew", "share": "Top item", "entropy": "Entropy"}.get(name, name)
+    caption = f"<b>{heading}</b> {_MEANINGS.get(name, '') if meaning else ''}"
+    return f'<figure data-series="{name}"><figcaption>{caption}</figcaption>{svg}</figure>'
+
+
+def _top_items(totals: Sequence[Result]) -> Iterator[str]:
+    # Each window lists only its own top items, so their counts cannot be added across windows.
+    peaks: dict[str, tuple[float, str]] = {}
+    for result in totals:
+        for item, count in result.top or ():
+            if count.value > peaks.get(repr(item), (0, ""))[0]:
+                total = result.estimates["F1"].value if "F1" in result.estimates else 0
+                share = min(1, count.value / total) if total else 0
+                bar = f'<span class=bar style="width:{share:.2%}"></span>'
+                cells = (
+                    f"<td class=name>{_text(item)}<td>{number(count.value)} "
+                    f"<small>{margin(count)}</small><td>{f'{share:.1%}' if total else ''}"
+                    f"<td class=bars>{bar}<td>{_when(result.start)}"
+                )
+                peaks[repr(item)] = (count.value, cells)
+    if peaks:
+        windowed = totals[0].start is not None
+        yield f"<h2>Top items{' <small>each in its busiest window</small>' * windowed}</h2>"
+        yield "<div class=scroll><table id=top><tr><th class=name>Item<th>Count<th>Share<th>"
+        yield f"<th>{'Window start (UTC)' * windowed}"
+        for _, cells in sorted(peaks.values(), key=lambda peak: -peak[0])[:_ITEMS_LISTED]:
+            yield f"<tr>{cells}"
+        yield "</table></div>"
+
+
+def _by_key(keyed: Sequence[Result], timeline: Timeline | None) -> Iterator[str]:
+    if not keyed:
+        return
+    grouped: dict[str, list[Result]] = defaultdict(list)
+    for result in keyed:
+        if timeline is None or (result.start or 0) in _CHARTABLE:
+            grouped[repr(result.key)].append(result)
+    size = "F1" if "F1" in keyed[0].estimates else next(iter(keyed[0].estimates))
+    ranked = sorted(grouped.values(), key=lambda rs: -sum(p.value for p in _series(rs, size)))
+    if timeline is None:
+        yield "<h2>By key <small>largest first</small></h2>"
+        yield _listing([result for results in ranked for result in results])
+        return
+    shown = ranked[:_KEYS_CHARTED]
+    which = f"the {len(shown)} largest of {len(ranked):,}, " if len(ranked) > len(shown) else ""
+    yield f"<h2>By key <small>{which}on common scales</small></h2>"
+    candidates = dict.fromkeys(("skew", "F0", "F1", *keyed[0].estimates))
+    everything = [result for results in shown for result in results]
+    ceilings = {
+        name: max(point.value for point in points)
+        for name in candidates
+        if (points := _series(everything, name))
+    }
+    for results in shown:
+        own = timeline._replace(bursts=_spans(_bursts(results), timeline.step))
+        yield f"<section class=key><h3>{_text(results[0].key)}</h3><div class=charts>"
+        for name in list(ceilings)[:3]:
+            if points := _series(results, name):
+                yield _panel(name, chart(points, own, _SMALL, ceiling=ceilings[name]), False)
+        yield "</div></section>"
+
+
+def _listing(results: Sequence[Result]) -> str:
+    first = results[0]
+    windowed, keyed = first.start is not None, first.key is not None
+    names = [name for name in (*first.estimates, "skew") if _point(first, name)]
+    rows = [
+        "<th class=name>Window start (UTC)" * windowed
+        + "<th class=name>Key" * keyed
+        + "".join(f'<th title="{_MEANINGS.get(name, name)}">{name}' for name in names)
+    ]
+    for result in results[:_ROWS_LISTED]:
+        row = f"<td class=name>{_when(result.start)}" * windowed
+        row += f"<td class=name>{_text(result.key)}" * keyed
+        for name, estimate in result.estimates.items():
+            row += f"<td>{figure(name, estimate.value)} <small>{margin(estimate)}</small>"
+        if "skew" in names and (skew := _point(result, "skew")):
+            row += f"<td>{skew.value:,.1f}"
+        rows.append(row)
+    more = len(results) - _ROWS_LISTED
+    rest = f"<p class=scope>{more:,} more are in the command's output.</p>" if more > 0 else ""
+    return f"<div class=scroll><table><tr>{'<tr>'.join(rows)}</table></div>{rest}"

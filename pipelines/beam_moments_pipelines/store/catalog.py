@@ -1,0 +1,168 @@
+"""Finds stored files, and refuses any set of them that would count an event twice."""
+
+import contextlib
+import glob
+import itertools
+import math
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any, BinaryIO, NamedTuple
+
+from apache_beam.io.filesystems import FileSystems
+
+import beam_moments as bm
+from beam_moments_pipelines.errors import UsageError
+from beam_moments_pipelines.output.atomic import is_local
+from beam_moments_pipelines.output.text import iso_time
+from beam_moments_pipelines.store import sketch_file
+from beam_moments_pipelines.store.sketch_file import SUFFIX, Header
+
+
+class StoredFile(NamedTuple):
+    path: str
+    header: Header
+
+    def window_text(self) -> str:
+        start, end = self.header.start, self.header.end
+        if start is None or end is None:
+            return "all time"
+        return f"{iso_time(start)} to {iso_time(end)}"
+
+
+class Catalog:
+    """The stored files in some directories, checked to be safe to add up.
+
+    Args:
+        places: Directories, files or glob patterns.
+
+    Attributes:
+        groups: The files of each run and window, in window order.
+
+    Raises:
+        UsageError: If a file cannot be read, or two cannot be added up.
+    """
+
+    def __init__(self, places: Iterable[str]) -> None:
+        self.files = [_described(path) for place in places for path in _files_at(place)]
+        _refuse_repeats(self.files)
+        groups: dict[tuple[float, float, str], list[StoredFile]] = defaultdict(list)
+        for file in self.files:
+            groups[*_span(file), file.header.run].append(file)
+        self.groups = [groups[key] for key in sorted(groups)]
+        firsts = [group[0] for group in self.groups]
+        _refuse_overlaps(firsts)
+        _refuse_shared_sources(firsts)
+        _refuse_unlike_estimators(list({file.header.run: file for file in firsts}.values()))
+
+    def sources(self) -> set[str]:
+        """Every input and run behind the files, for a roll-up to pass on."""
+        headers = {file.header.run: file.header for file in self.files}
+        return {*headers, *(source for header in headers.values() for source in header.sources)}
+
+
+def files_in(directory: str) -> list[str]:
+    """The stored files directly in a directory."""
+    if is_local(directory):
+        return sorted(glob.glob(os.path.join(glob.escape(directory), f"*{SUFFIX}")))
+    return _matches(FileSystems.join(directory, f"*{SUFFIX}"))
+
+
+@contextlib.contextmanager
+def opened(path: str) -> Iterator[BinaryIO]:
+    """Opens a stored file; a fault found in it becomes a `UsageError` that names it."""
+    try:
+        with FileSystems.open(path) as file:
+            yield file
+    except (bm.SketchFormatError, OSError) as error:
+        raise UsageError(f"cannot read {path}: {error}") from error
+
+
+def _matches(pattern: str) -> list[str]:
+    return sorted(match.path for match in FileSystems.match([pattern])[0].metadata_list)
+
+
+def _files_at(place: str) -> list[str]:
+    if not is_local(place):
+        paths = _matches(place) if place.endswith(SUFFIX) else files_in(place)
+    elif named := [place] if os.path.exists(place) else sorted(glob.glob(place)):
+        paths = [
+            path for name in named for path in (files_in(name) if os.path.isdir(name) else [name])
+        ]
+    else:
+        raise UsageError(f"{place}: no such directory")
+    if not paths:
+        raise UsageError(f"{place} holds no {SUFFIX} file; make some with --save-sketches")
+    return paths
+
+
+def _described(path: str) -> StoredFile:
+    with opened(path) as file:
+        return StoredFile(path, sketch_file.read_header(file))
+
+
+def _span(file: StoredFile) -> tuple[float, float]:
+    start, end = file.header.start, file.header.end
+    return (-math.inf, math.inf) if start is None or end is None else (start, end)
+
+
+def _refuse_repeats(files: list[StoredFile]) -> None:
+    seen: dict[str, StoredFile] = {}
+    for file in files:
+        first = seen.setdefault(file.header.id, file)
+        if first is not file:
+            copy = "given twice" if first.path == file.path else f"the same file as {first.path}"
+            raise UsageError(
+                f"{file.path} is {copy}, so its events would be counted twice; name it once"
+            )
+
+
+def _refuse_overlaps(ordered: list[StoredFile]) -> None:
+    for earlier, later in itertools.pairwise(ordered):
+        if _span(earlier) != _span(later) and _span(later)[0] < _span(earlier)[1]:
+            way_out = (
+                "sliding windows cannot be rolled up: save them without --slide"
+                if earlier.header.run == later.header.run
+                else "merge only one of them or, if they hold different events, first roll both "
+                "up to one --window with --save-sketches"
+            )
+            raise UsageError(
+                f"the windows {earlier.window_text()} ({earlier.path}) and {later.window_text()} "
+                f"({later.path}) overlap, so events would be counted twice; {way_out}"
+            )
+
+
+def _refuse_shared_sources(ordered: list[StoredFile]) -> None:
+    for _, same_window in itertools.groupby(ordered, _span):
+        seen: dict[str, StoredFile] = {}
+        for file in same_window:
+            for source in (file.header.run, *file.header.sources):
+                first = seen.setdefault(source, file)
+                if first is not file:
+                    raise UsageError(
+                        f"{first.path} and {file.path} were made from the same input, so its "
+                        "events would be counted twice; leave out the files of one run, such as "
+                        f"*-{file.header.run}-*"
+                    )
+
+
+def _refuse_unlike_estimators(one_of_each_run: list[StoredFile]) -> None:
+    def sketches(stored: StoredFile) -> list[Any]:
+        with opened(stored.path) as file:
+            return [bm.load_sketch(data) for data in sketch_file.read(file)[1][0].sketches]
+
+    first, *others = one_of_each_run
+    ours = sketches(first)
+    for other in others:
+        theirs = sketches(other)
+        try:
+            if first.header.parts != other.header.parts:
+                holdings = (", ".join(file.header.parts) for file in (first, other))
+                raise ValueError(" against ".join(holdings))
+            for sketch, their_sketch in zip(ours, theirs, strict=True):
+                sketch.merge(their_sketch)
+        except ValueError as error:
+            raise UsageError(
+                f"{first.path} and {other.path} hold different estimators ({error}); save both "
+                "with the same --moments, --entropy, --top, --f0, --f2, --epsilon and --delta"
+            ) from error

@@ -1,0 +1,110 @@
+"""Writes the sketches in results to files, in batch or in streaming."""
+
+import contextlib
+import json
+import secrets
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import apache_beam as beam
+import xxhash
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.transforms.trigger import AccumulationMode
+
+from beam_moments_pipelines.output.atomic import atomic_file
+from beam_moments_pipelines.output.text import iso_time, plain
+from beam_moments_pipelines.result import Result
+from beam_moments_pipelines.store import sketch_file
+from beam_moments_pipelines.store.catalog import files_in
+from beam_moments_pipelines.store.sketch_file import Header, Record
+
+_FLUSH_BYTES = 16 << 20
+
+
+class SaveSketches(beam.PTransform):
+    """Stores the sketches of `Result`s in ``directory``, one file for each window and bundle.
+
+    A bundle that is retried leaves its records twice, under one run; a roll-up reads them once.
+
+    Args:
+        sources: Names for the data. Two runs that share one are never added up in one window.
+        recipe: Text that is equal only for runs that do the same to the same data.
+    """
+
+    def __init__(self, directory: str, sources: Iterable[str] = (), recipe: str = "") -> None:
+        super().__init__()
+        self._directory = directory
+        recipe = recipe or secrets.token_hex(16)
+        self._recipe = xxhash.xxh3_64_hexdigest(recipe.encode(errors="backslashreplace"))
+        self._run = f"{self._recipe}-{secrets.token_hex(4)}"
+        self._sources = sorted(set(sources))
+
+    def expand(self, results: Any) -> Any:
+        accumulating = results.windowing.accumulation_mode == AccumulationMode.ACCUMULATING
+        template = Header("", self._run, None, None, False, accumulating, [], self._sources)
+        return results | "Write" >> beam.ParDo(_WriteFiles(self._directory, template))
+
+    def remove_earlier_runs(self) -> None:
+        """Deletes what the same recipe stored before. Call it once this run has succeeded."""
+        names = {path: FileSystems.split(path)[1] for path in files_in(self._directory)}
+        earlier = [
+            path
+            for path, name in names.items()
+            if f"-{self._recipe}-" in name and f"-{self._run}-" not in name
+        ]
+        if earlier:
+            FileSystems.delete(earlier)
+
+
+class _WriteFiles(beam.DoFn):
+    def __init__(self, directory: str, template: Header) -> None:
+        self._directory = directory
+        self._template = template
+
+    def setup(self) -> None:
+        # Workers race to make it. If it could not be made at all, the first write says why.
+        with contextlib.suppress(OSError):
+            FileSystems.mkdirs(self._directory)
+
+    def start_bundle(self) -> None:
+        self._waiting: dict[tuple[int | None, int | None], list[Result]] = defaultdict(list)
+        self._bytes = 0
+
+    def process(self, result: Result) -> None:
+        if not result.sketches:
+            raise ValueError("a result has no sketches to save; analyse with keep_sketches=True")
+        self._waiting[result.start, result.end].append(result)
+        self._bytes += sum(map(len, result.sketches.values()))
+        if self._bytes > _FLUSH_BYTES:
+            self.finish_bundle()
+
+    def finish_bundle(self) -> None:
+        for results in self._waiting.values():
+            self._write(results)
+        self.start_bundle()
+
+    def _write(self, results: list[Result]) -> None:
+        first = results[0]
+        header = replace(
+            self._template,
+            id=secrets.token_hex(8),
+            start=first.start,
+            end=first.end,
+            keyed=first.key is not None,
+            parts=sorted(first.sketches),
+        )
+        records = (
+            Record(_key_text(r.key), r.pane_index, [r.sketches[part] for part in header.parts])
+            for r in results
+        )
+        window = "all" if first.start is None else iso_time(first.start).replace(":", "")
+        name = f"{window}-{header.run}-{header.id}{sketch_file.SUFFIX}"
+        with atomic_file(FileSystems.join(self._directory, name)) as file:
+            file.write(sketch_file.encode(header, records))
+
+
+def _key_text(key: Any) -> str:
+    # 1 and 1.0 are one key, whichever a file happened to hold.
+    return json.dumps(int(key) if isinstance(key, float) and key.is_integer() else plain(key))

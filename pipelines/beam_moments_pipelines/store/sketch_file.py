@@ -1,0 +1,150 @@
+"""The bytes of a stored file: the sketches of one window, for any number of keys.
+
+The header has a checksum of its own, so that a roll-up can be planned, and refused, from headers
+alone. No length is believed until the bytes that it counts are in hand.
+"""
+
+import json
+import struct
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from typing import Any, BinaryIO, NamedTuple
+
+import xxhash
+
+import beam_moments as bm
+
+SUFFIX = ".bms"
+MAGIC = b"\x89BMW\r\n\x1a\n"
+VERSION = 1
+_PREFIX = struct.Struct("<8sHI")
+_LENGTH = struct.Struct("<I")
+_CHECKSUM_BYTES = 8
+_READ_BYTES = 1 << 16
+_PARTS = ("F0", "F2", "entropy", "moments", "top")
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a file says about all its records."""
+
+    id: str
+    run: str
+    start: int | None
+    end: int | None
+    keyed: bool
+    accumulating: bool
+    parts: list[str]
+    sources: list[str]
+
+
+class Record(NamedTuple):
+    """``key`` is JSON text, and ``sketches`` has an entry for each of the header's ``parts``."""
+
+    key: str
+    pane_index: int
+    sketches: list[bytes]
+
+
+def encode(header: Header, records: Iterable[Record]) -> bytes:
+    text = json.dumps(asdict(header), separators=(",", ":")).encode()
+    head = _PREFIX.pack(MAGIC, VERSION, len(text)) + text
+    pieces = [head, _checksum(head)]
+    for record in records:
+        pieces.append(_LENGTH.pack(record.pane_index))
+        for field in (record.key.encode(), *record.sketches):
+            pieces += [_LENGTH.pack(len(field)), field]
+    data = b"".join(pieces)
+    return data + _checksum(data)
+
+
+def read_header(file: BinaryIO) -> Header:
+    """Reads no further than the header. Raises `bm.SketchFormatError`, as `read` does."""
+    return _parse_header(_read_head(file))
+
+
+def read(file: BinaryIO) -> tuple[Header, list[Record]]:
+    head = _read_head(file)
+    header = _parse_header(head)
+    rest = file.read()
+    body = memoryview(rest)[:-_CHECKSUM_BYTES]
+    if _checksum(head + body) != rest[-_CHECKSUM_BYTES:]:
+        raise _damaged("its checksum does not match")
+    position = 0
+
+    def take(length: int) -> bytes:
+        nonlocal position
+        position += length
+        if position > len(body):
+            raise _damaged("a record runs past its end")
+        return bytes(body[position - length : position])
+
+    def integer() -> int:
+        return int.from_bytes(take(_LENGTH.size), "little")
+
+    records = []
+    while position < len(body):
+        pane_index, key = integer(), take(integer())
+        if (_json(key) is not None) != header.keyed:
+            raise _damaged("a key disagrees with the header")
+        records.append(Record(key.decode(), pane_index, [take(integer()) for _ in header.parts]))
+    if not records:
+        raise _damaged("it has no record")
+    return header, records
+
+
+def _read_head(file: BinaryIO) -> bytes:
+    head = bytearray(file.read(_PREFIX.size))
+    if not MAGIC.startswith(head[: len(MAGIC)]):
+        raise bm.SketchFormatError("it is not a file written by --save-sketches")
+    if len(head) < _PREFIX.size:
+        raise _damaged("it ends inside its header")
+    _, version, length = _PREFIX.unpack(head)
+    if version != VERSION:
+        raise bm.SketchFormatError(
+            f"it has format version {version} and this release reads version {VERSION}; "
+            "upgrade beam-moments"
+        )
+    while wanted := _PREFIX.size + length + _CHECKSUM_BYTES - len(head):
+        if not (piece := file.read(min(wanted, _READ_BYTES))):
+            raise _damaged("it ends inside its header")
+        head += piece
+    if _checksum(bytes(head[:-_CHECKSUM_BYTES])) != head[-_CHECKSUM_BYTES:]:
+        raise _damaged("the checksum of its header does not match")
+    return bytes(head)
+
+
+def _parse_header(head: bytes) -> Header:
+    match _json(head[_PREFIX.size : -_CHECKSUM_BYTES]):
+        case {
+            "id": str(file_id),
+            "run": str(run),
+            "start": int() | None as start,
+            "end": int() | None as end,
+            "keyed": bool(keyed),
+            "accumulating": bool(accumulating),
+            "parts": list(parts),
+            "sources": list(sources),
+        } if (
+            (start is end is None or (start is not None and end is not None and start < end))
+            and parts
+            and parts == [part for part in _PARTS if part in parts]
+            and all(isinstance(source, str) for source in sources)
+        ):
+            return Header(file_id, run, start, end, keyed, accumulating, parts, sources)
+    raise _damaged("its header does not follow the format")
+
+
+def _json(text: bytes) -> Any:
+    try:
+        return json.loads(text.decode("ascii"))
+    except (ValueError, RecursionError):
+        raise _damaged("it has a field that is not JSON") from None
+
+
+def _checksum(data: bytes) -> bytes:
+    return xxhash.xxh3_64_intdigest(data).to_bytes(_CHECKSUM_BYTES, "little")
+
+
+def _damaged(why: str) -> bm.SketchFormatError:
+    return bm.SketchFormatError(f"it is cut short or altered ({why}); restore it or save it again")

@@ -1,0 +1,58 @@
+import argparse
+
+import grpc
+import pytest
+
+from beam_moments_pipelines.cli import job, run
+from beam_moments_pipelines.cli.arguments import parse_duration
+from beam_moments_pipelines.cli.beam_flags import split_flags
+from beam_moments_pipelines.errors import UsageError, usage_message
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [("0", 0), ("90", 90), ("100ms", 0.1), ("1.5m", 90), ("1h30m", 5400), ("1w", 604_800)],
+)
+def test_durations(text, seconds):
+    assert parse_duration(text) == seconds
+
+
+@pytest.mark.parametrize("text", ["", "h", "-1h", "1M", "1h30", "1.2.3", "0.1ms", "99999w", "inf"])
+def test_what_is_not_a_duration(text):
+    with pytest.raises(argparse.ArgumentTypeError):
+        parse_duration(text)
+
+
+@pytest.mark.parametrize(
+    ("line", "own", "beams"),
+    [
+        ("--runner FlinkRunner a --item x", "a --item x", "--runner=FlinkRunner"),
+        ("--streaming a", "a", "--streaming"),
+        ("a --parallelism 2 --runner=flink", "a", "--parallelism=2 --runner=flink"),
+        ("--item x -- --odd-name", "--item x -- --odd-name", ""),
+    ],
+)
+def test_beams_flags_are_taken_out_with_their_values(line, own, beams):
+    parser = argparse.ArgumentParser()
+    run.add_arguments(parser)
+    assert split_flags(parser, line.split()) == (own.split(), beams.split())
+
+
+def test_an_unknown_command_lists_the_commands(cli):
+    assert "run, stream, merge, demo" in cli("rnu").refusal
+
+
+def test_a_usage_error_is_recognised_in_a_workers_traceback():
+    text = (
+        f"Traceback:\n  File x\n{UsageError.__module__}.UsageError: bad row [while running 'A']\n"
+    )
+    assert usage_message(RuntimeError(text)) == "bad row"
+    assert usage_message(RuntimeError("Traceback:\nKeyError: 3")) is None
+
+
+def test_servers_for_local_workers_listen_on_loopback(monkeypatch):
+    bound = []
+    monkeypatch.setattr(grpc, "server", lambda: argparse.Namespace(add_insecure_port=bound.append))
+    with job._loopback_servers():
+        grpc.server().add_insecure_port("[::]:0")
+    assert bound == ["localhost:0"]

@@ -1,0 +1,156 @@
+import gzip
+import shutil
+from pathlib import Path
+
+import apache_beam as beam
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+import pytest
+from apache_beam.transforms import trigger
+
+import beam_moments as bm
+from beam_moments_pipelines.result import Result
+from beam_moments_pipelines.store import SaveSketches
+from beam_moments_pipelines.store.fingerprint import fingerprint
+from beam_moments_pipelines.traffic import Traffic
+
+GOLDEN = Path(__file__).with_name("golden-v1")
+HOUR = 3_600_000_000
+
+
+def sketch(*items, **parameters):
+    return {"moments": bm.SketchFn(bm.MomentsFn(orders=(1,), **parameters)).apply(items)}
+
+
+def save(directory, *windows, sources=(), key=None, sketches=None):
+    """Stores one event for each (start, end), in hours, as a pipeline's worker would."""
+    results = [
+        Result(start * HOUR, end * HOUR, key, {}, sketches=sketches or sketch("a"))
+        for start, end in windows
+    ]
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        pipeline | beam.Create(results) | SaveSketches(directory, sources)
+
+
+def test_hours_from_two_servers_roll_up_to_the_days_computed_directly(cli):
+    for seed in (1, 2):
+        seconds = range(-7200, 7200, 1800)
+        batches = [Traffic(rate=3000, seed=seed).second(1_767_225_600 + s) for s in seconds]
+        pq.write_table(pa.Table.from_batches(batches), f"{seed}.parquet")
+    flags = "--item user --time time --epsilon 0.1 --delta 0.001 --entropy --top 2 --format jsonl"
+    for seed in (1, 2):
+        saved = cli(
+            f"run {seed}.parquet --key channel --window 1h --save-sketches h[{seed}]", flags
+        )
+    assert cli("merge h[2] --window 1h --format jsonl").records == saved.records
+
+    direct = cli("run 1.parquet 2.parquet --window 1d --exact", flags).records
+    merged = cli(
+        "merge h[1] h[2] --window 1d --drop-key --save-sketches days --format jsonl"
+    ).records
+    assert [day["window_start"] for day in merged] == [
+        "2025-12-31T00:00:00Z",
+        "2026-01-01T00:00:00Z",
+    ]
+    for rolled, day in zip(merged, direct, strict=True):
+        assert not rolled["F0"]["exact"]
+        assert not rolled["F2"]["exact"]
+        for name in ("F0", "F1", "F2"):
+            assert rolled[name].items() <= day[name].items()
+        for name in ("F3", "entropy"):
+            assert (
+                rolled[name]["lower"] - 1e-9
+                <= day[name]["exact_value"]
+                <= rolled[name]["upper"] + 1e-9
+            )
+
+    (total,) = cli("merge days --format jsonl").records
+    assert (total["window_start"], total["F1"]["value"]) == (None, 48_000)
+    assert "overlap" in cli("merge days h[1] --drop-key").refusal
+
+
+def test_running_again_replaces_but_the_same_input_elsewhere_is_refused(cli, samples):
+    for _ in range(2):
+        assert cli("run", samples / "events.csv", "--item user --save-sketches a").status == 0
+    assert cli("merge a --format jsonl").records[0]["F1"]["value"] == 2400
+    Path("copy.csv.gz").write_bytes(gzip.compress((samples / "events.csv").read_bytes()))
+    assert cli("run copy.csv.gz --item user --save-sketches b").status == 0
+    assert "same input" in cli("merge a b").refusal
+
+
+def test_a_grown_log_is_known_again_but_an_empty_file_tells_nothing(tmp_path):
+    def of(data):
+        (tmp_path / "f").write_bytes(data)
+        return fingerprint(str(tmp_path / "f"))
+
+    log = b"".join(b"line %d\n" % n for n in range(10_000))
+    assert of(log) == of(log + b"more\n") != of(b"other\n" + log)
+    assert of(log)[1]
+    assert not of(b"time,user\n")[1]
+    for rows in ([], [1]):
+        pq.write_table(pa.table({"x": pa.array(rows, pa.int8())}), tmp_path / "p")
+        assert fingerprint(str(tmp_path / "p"))[1] == bool(rows)
+
+
+def test_what_would_count_events_twice_is_refused(cli):
+    save("hours", (0, 1), (1, 2))
+    save("sliding", (0, 2), (1, 3))
+    shutil.copytree("hours", "copy")
+    assert "given twice" in cli("merge hours hours").refusal
+    assert "the same file as" in cli("merge hours copy").refusal
+    assert "without --slide" in cli("merge sliding --window 1d").refusal
+    assert cli("merge hours --save-sketches again --window 1h").status == 0
+    assert "same input" in cli("merge hours again").refusal
+
+
+def test_equal_sketches_of_different_data_are_added(cli):
+    save("a", (0, 1), sources=["server a"])
+    save("b", (0, 1), sources=["server b"])
+    assert cli("merge a b --format jsonl").records[0]["F1"]["value"] == 2
+
+
+def test_what_does_not_fit_together_is_refused(cli):
+    save("a", (0, 2))
+    save("keyed", (2, 4), key="web")
+    save("other", (4, 6), sketches=sketch("a", delta=0.01))
+    Path("empty").mkdir()
+    assert "multiple of its length" in cli("merge a --window 1h").refusal
+    assert "add --drop-key" in cli("merge a keyed").refusal
+    assert "delta 0.05 and 0.01" in cli("merge a other").refusal
+    assert "holds no .bms file" in cli("merge empty").refusal
+    assert "no such directory" in cli("merge nowhere").refusal
+    assert "would overwrite an input" in cli("merge a --save-sketches a").refusal
+
+
+def test_a_damaged_file_is_named_even_if_it_is_not_the_first(cli):
+    save("a", (0, 1), (1, 2))
+    last = max(Path("a").iterdir())
+    last.write_bytes(last.read_bytes()[:-1])
+    assert f"cannot read {last}: it is cut short or altered" in cli("merge a").refusal
+
+
+@pytest.mark.parametrize(
+    ("mode", "events"),
+    [(trigger.AccumulationMode.ACCUMULATING, 2), (trigger.AccumulationMode.DISCARDING, 3)],
+)
+def test_panes_and_retried_bundles_count_each_event_once(cli, mode, events):
+    early = Result(0, HOUR, None, {}, sketches=sketch("a"))
+    late = Result(0, HOUR, None, {}, pane_index=1, sketches=sketch("a", "b"))
+    with beam.Pipeline("FnApiRunner") as pipeline:
+        (
+            pipeline
+            | beam.Create([early, late, late])
+            | beam.WindowInto(beam.window.FixedWindows(3600), accumulation_mode=mode)
+            | SaveSketches("a")
+        )
+    assert cli("merge a --format jsonl").records[0]["F1"]["value"] == events
+
+
+def test_files_of_format_version_1_are_read(cli):
+    # Saved from "a a b" (web) and "a" (api) at 00:00, and "b c" (web) at 01:00. Never remake them.
+    api, web = cli("merge", GOLDEN, "--window 1d --format jsonl").records
+    assert (api["window_start"], api["key"], web["key"]) == ("2026-01-01T00:00:00Z", "api", "web")
+    assert [web[name]["value"] for name in ("F0", "F1", "F2", "F3")] == [3, 5, 9, 17]
+    assert web["entropy"]["value"] == pytest.approx(1.521928)
+    assert [(top["item"], top["value"]) for top in api["top"]] == [("a", 1)]

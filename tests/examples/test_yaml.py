@@ -1,0 +1,96 @@
+import json
+import logging
+from importlib import resources
+
+import apache_beam as beam
+import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.testing.util import assert_that, equal_to
+from apache_beam.yaml import main, yaml_provider, yaml_transform
+
+from beam_moments.yaml_transforms import PROVIDERS
+
+VISITS = [
+    beam.Row(time=time, user=user, n=n)
+    for time, user, n in [(0, "ann", 4), (10, "bob", 1), (70, "bob", 8)]
+]
+
+
+def check(spec, expected):
+    providers = yaml_provider.merge_providers(yaml_provider.load_providers(str(PROVIDERS)))
+    with beam.Pipeline("FnApiRunner", PipelineOptions([])) as pipeline:
+        rows = pipeline | beam.Create(VISITS) | yaml_transform.YamlTransform(spec, providers)
+        # The shuffle sends the rows through the coder of their schema.
+        assert_that(rows | beam.Reshuffle() | beam.Map(lambda r: r._asdict()), equal_to(expected))
+
+
+def test_the_example_runs_as_documented(caplog):
+    example = resources.files("beam_moments_pipelines.examples") / "users_per_minute.yaml"
+    variables = json.dumps({"providers": str(PROVIDERS)})
+    with caplog.at_level(logging.INFO):
+        main.run(
+            [
+                f"--yaml_pipeline_file={example}",
+                f"--jinja_variables={variables}",
+                "--runner=FnApiRunner",
+            ]
+        )
+    rows = [
+        json.loads(message) for message in caplog.messages if message.startswith('{"window_start"')
+    ]
+    assert sorted((r["window_start"][11:16], r["channel"], r["F0"], r["F2"]) for r in rows) == [
+        ("00:00", "api", 1, 1),
+        ("00:00", "web", 2, 5),
+        ("00:01", "web", 1, 1),
+    ]
+
+
+def test_moments_are_fields_that_later_steps_can_use():
+    spec = """
+      type: chain
+      transforms:
+        - type: ApproximateMoments
+          config: {item: user, weight: n, orders: [0.5, inf], entropy: true}
+        - type: MapToFields
+          config:
+            language: python
+            fields: {root: F0_5, most: Finf_upper, bits: "round(entropy, 2)"}
+    """
+    check(spec, [{"root": 5.0, "most": 9.0, "bits": 0.89}])
+
+
+def test_top_items_follow_the_windowing_upstream():
+    spec = """
+      type: chain
+      transforms:
+        - type: AssignTimestamps
+          config: {timestamp: time}
+        - type: ApproximateTopItems
+          windowing: {type: fixed, size: 60s}
+          config: {item: user, weight: n, top: 1}
+        - type: MapToFields
+          config:
+            language: python
+            fields: {end: "window_end[11:16]", rank: rank, user: user, times: frequency}
+    """
+    check(
+        spec,
+        [
+            {"end": "00:01", "rank": 1, "user": "ann", "times": 4.0},
+            {"end": "00:02", "rank": 1, "user": "bob", "times": 8.0},
+        ],
+    )
+
+
+@pytest.mark.parametrize(
+    ("config", "cause"),
+    [
+        ("item: usr", "the rows have time, user, n"),
+        ("item: user, window: soon", "window must be a length"),
+        ("item: user, slide: 1m", "slide needs window"),
+        ("item: user, orders: 2", "orders must be a list"),
+    ],
+)
+def test_a_wrong_config_is_refused_when_the_pipeline_is_built(config, cause):
+    with pytest.raises(ValueError, match=cause):
+        check(f"type: ApproximateMoments\nconfig: {{{config}}}", [])

@@ -1,0 +1,6 @@
+# Beam YAML providers for beam-moments, which must be installed where the pipeline is built and
+# where it runs. `python -m beam_moments.yaml_transforms` prints the path of this file.
+- type: python
+  transforms:
+    ApproximateMoments: beam_moments.yaml_transforms.ApproximateMoments
+    ApproximateTopItems: beam_moments.yaml_transforms.ApproximateTopItems

@@ -24,6 +24,8 @@ FLINK = (
     "org.slf4j:slf4j-simple:2.0.16",
     f"org.apache.beam:beam-sdks-java-io-kafka:{BEAM_JAVA}",
     "org.apache.kafka:kafka-clients:3.9.2",
+    # The connector runs in an embedded Java worker, which measures its caches with this.
+    "com.github.jbellis:jamm:0.4.0",
 )
 KAFKA = ("org.apache.kafka:kafka_2.13:4.1.2", "org.slf4j:slf4j-simple:1.7.36")
 # Beam's Kafka connector needs these only for hosted services, and they come from other registries.

@@ -56,7 +56,7 @@ class AccessLog(TextFormat):
             parsed.faults += [(line, reason) for line in positions(spoiled)]
         parts = {"request" if name in ("method", "path") else name for name in self.fields.values()}
         last = max(parts, key=_NAMES.index)
-        found = {}
+        found: dict[str, pa.Array] = {}
         if tail := parts & {"referrer", "agent"}:
             combined = pc.extract_regex(lines, _pattern(last, tail) + r'"(?:\s|$)')
             common = pc.match_substring_regex(lines, _pattern("bytes", set()) + r"\s*$")

@@ -112,9 +112,9 @@ class Delimited(TextFormat):
         if record.fields is None:
             return "a quoted field is not closed just before a delimiter or the end of the line"
         count = len(record.fields)
-        if count != self.width or any(record.fields[len(self.header) :]):
-            expected = self.width if count < self.width else len(self.header)
-            return f"the row has {count} field{'s' * (count != 1)}, not {expected}"
+        least, most = sorted((self.width, len(self.header)))
+        if not least <= count <= most or any(record.fields[least:]):
+            return f"the row has {count} field{'s' * (count != 1)}, not {least}"
         if self.delimiter == b"\t" and record.span > 1 and self.width > 1:
             lines = data[record.start : record.end].splitlines()
             if all(line.count(b"\t") == self.width - 1 for line in lines):

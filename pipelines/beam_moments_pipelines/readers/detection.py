@@ -65,7 +65,7 @@ def detect(file: File, options: ReadOptions) -> Source | None:
         if sample.count(0) > len(sample) / 4 and not options.input_format:
             raise UsageError("this is not text or Parquet; check --encoding and --input-format")
         name = options.input_format or _format_name(sample, named, options)
-        format, start = _layout(name, sample, options)
+        format, start = _layout(name, sample, options, guessed=named is None)
         if start == len(sample) >= HEAD_BYTES // 2:
             raise UsageError(f"the header does not end within {HEAD_BYTES >> 20} MiB, the limit")
         line = 1 + count_breaks(sample[:start])
@@ -94,7 +94,7 @@ def _format_name(sample: bytes, named: str | None, options: ReadOptions) -> str:
         )
         return "csv" if is_table else "text"
     lines = split_lines(sample[: 1 << 16])
-    if access_log.is_log_line(lines).true_count > len(lines) // 4:
+    if access_log.is_log_line(lines).true_count > len(lines) // 20:
         return "log"
     return "jsonl" if 2 * _count_object_lines(sample) > min(len(lines), 100) else "csv"
 
@@ -116,21 +116,23 @@ def _count_object_lines(sample: bytes) -> int:
     return sum(line.startswith(b"{") and line.rstrip().endswith(b"}") for line in lines)
 
 
-def _layout(name: str, sample: bytes, options: ReadOptions) -> tuple[TextFormat, int]:
-    if name in ("csv", "tsv"):
-        try:
-            return find_header(
-                sample, options.columns(), options.delimiter, b"\t" if name == "tsv" else b","
-            )
-        except UsageError as error:
-            if options.input_format or str(error).count(",") > 0 or "columns are" not in str(error):
-                raise
-            raise UsageError(
-                f"{error} (for another delimiter pass --delimiter; "
-                "for plain text, --input-format text with --item word or --item line)"
-            ) from None
-    format = line_format(name, options)
-    return (JsonArray(options.columns()) if name == "json" else format), 0
+def _layout(
+    name: str, sample: bytes, options: ReadOptions, guessed: bool
+) -> tuple[TextFormat, int]:
+    if name == "json":
+        return JsonArray(options.columns()), 0
+    if name not in ("csv", "tsv"):
+        return line_format(name, options), 0
+    usual = b"\t" if name == "tsv" else b","
+    try:
+        return find_header(sample, options.columns(), options.delimiter, usual)
+    except UsageError as error:
+        if not guessed:
+            raise
+        raise UsageError(
+            f"{error} (read as a table; plain text has word and line, "
+            "and --input-format names another format)"
+        ) from None
 
 
 def line_format(name: str, options: ReadOptions) -> TextFormat:

@@ -12,7 +12,7 @@ from beam_moments_pipelines.readers.rows import folded, locate_columns
 
 DELIMITERS = (b",", b";", b"\t", b"|")
 MAX_TITLE_ROWS = 100
-_SEP_LINE = re.compile(rb'"?sep=([^\r\n"])"?[,;\t]*(?:\r\n?|\n)', re.IGNORECASE)
+_SEP_LINE = re.compile(rb'"?sep=([\t -!#-~])"?[,;\t]*(?:\r\n?|\n)', re.IGNORECASE)
 
 
 class _Candidate(NamedTuple):
@@ -34,8 +34,10 @@ def find_header(
     declared = _SEP_LINE.match(sample)
     start = declared.end() if declared else 0
     sample = sample[start:]
-    if delimiter or declared:
-        choices = [delimiter.encode() if delimiter else declared[1] if declared else usual]
+    if delimiter:
+        choices = [delimiter.encode()]
+    elif declared:
+        choices = [declared[1]]
     else:
         choices = [usual, *(mark for mark in DELIMITERS if mark != usual and mark in sample)]
     candidates = [found for mark in choices if (found := _candidate(sample, mark, wanted))]
@@ -47,7 +49,12 @@ def find_header(
         _is_padded(sample, row, mark) for row in (record, *below[:10]) if row.fields
     )
     text = sample[record.start : record.end].rstrip(b"\r\n")
-    places = locate_columns(wanted, _names(record))
+    try:
+        places = locate_columns(wanted, _names(record))
+    except UsageError as error:
+        if len(header) > 1 or delimiter:
+            raise
+        raise UsageError(f"{error} (if that is several, pass --delimiter)") from None
     if padded:
         header = [name.lstrip(b" ") for name in header]
     width = max(_row_width(header, below), max(places.values()) + 1)
@@ -71,7 +78,9 @@ def _candidate(sample: bytes, delimiter: bytes, wanted: dict[str, str]) -> _Cand
         fit = widths[at + 1 : at + 1 + MAX_TITLE_ROWS].count(width) / len(below) if below else 0
         has_columns = bool(needed) and needed <= {folded(name) for name in names}
         # A data row that holds the wanted name as a value must not pass for the header.
-        if first_full is not None and not (has_columns and _is_title(rows[first_full], row)):
+        if first_full is not None and not (
+            has_columns and _is_title(rows[first_full], rows[at - 1], row)
+        ):
             continue
         is_full = fit >= 0.5 and 2 * filled[at] > max(filled[at : at + 10])
         rank = (has_columns, width > 1 and (is_full or not below), fit if width > 1 else 0, width)
@@ -83,14 +92,22 @@ def _candidate(sample: bytes, delimiter: bytes, wanted: dict[str, str]) -> _Cand
     return max(options, key=lambda option: option.rank[:2])
 
 
-def _is_title(upper: Record, lower: Record) -> bool:
-    """Whether `upper`, though as wide as the table, is a title over the header `lower`."""
+def _is_title(upper: Record, above: Record, lower: Record) -> bool:
+    """Whether `upper`, though as wide as the table, is a title over the header `lower`.
+
+    `above` is the last row with text before `lower`.
+    """
     if any(name[:1].isdigit() for name in _names(lower)):
         return False
     names = _names(upper)
-    return names[0].startswith("#") or any(
-        name[:1].isdigit() or name.endswith(":") or (len(names) == 1 and " " in name)
-        for name in names
+    is_set_apart = above.line + above.span < lower.line
+    return (
+        is_set_apart
+        or names[0].startswith("#")
+        or any(
+            name[:1].isdigit() or name.endswith(":") or (len(names) == 1 and " " in name)
+            for name in names
+        )
     )
 
 

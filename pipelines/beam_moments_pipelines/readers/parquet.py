@@ -14,6 +14,7 @@ from beam_moments_pipelines.readers.rows import locate_columns
 
 MAGIC = b"PAR1"
 _BATCH_BYTES = 16 << 20
+_LONG_GROUP = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,14 @@ class Parquet:
             name: sum(chunk.column(at).total_uncompressed_size for chunk in chunks) / rows
             for name, at in places.items()
         }
+        # A string stored plainly takes over four bytes. Less means that the writer kept its
+        # dictionary, and then each distinct value is hashed once a batch, not once a row. But
+        # dictionaries end a batch with each row group, so those must be long.
+        coded = [name for name in places if widths[name] < 4 and rows > len(groups) * _LONG_GROUP]
         file = pq.ParquetFile(
             stream,
             metadata=metadata,
-            # A string stored plainly takes over four bytes. Less means that the writer kept its
-            # dictionary, and then each distinct value is hashed once a batch, not once a row.
-            read_dictionary=[name for name, width in widths.items() if width < 4],
+            read_dictionary=coded,
             # Without a buffer Arrow loads whole column chunks, and they may be of any size.
             buffer_size=1 << 20,
             pre_buffer=False,
@@ -55,8 +58,11 @@ class Parquet:
             coerce_int96_timestamp_unit="us",
         )
         size = max(1, min(BATCH_ROWS, int(_BATCH_BYTES / (sum(widths.values()) + 1))))
-        for batch in file.iter_batches(size, list(groups), list(places), use_threads=False):
-            yield {role: _column(batch, path) for role, path in self.paths.items()}
+        # Arrow cannot join the dictionaries of two row groups inside a struct.
+        is_nested = any(len(path) > 1 for path in self.paths.values())
+        for run in [[group] for group in groups] if is_nested else [list(groups)]:
+            for batch in file.iter_batches(size, run, list(places), use_threads=False):
+                yield {role: _column(batch, path) for role, path in self.paths.items()}
 
     def _places(self, metadata: pq.FileMetaData) -> dict[str, int]:
         names = {".".join(path) for path in self.paths.values()}

@@ -73,22 +73,22 @@ def _with_json_fields(
         names = _first_fields(source)
         known |= names
         fields = dict(wanted)
+        scalars = [name for name, is_scalar in names.items() if is_scalar]
         for role, name in wanted.items():
-            scalars = [name for name, is_scalar in names.items() if is_scalar]
             with naming(source.file):
                 place = find_column(role, name, scalars)
             if place is not None:
                 fields[role] = scalars[place]
                 unseen.pop(role, None)
-        kind: type[JsonLines] = type(source.format)  # type: ignore[assignment]
-        spelled[source.file.path] = replace(source, format=kind(fields))
+        assert isinstance(source.format, JsonLines)
+        spelled[source.file.path] = replace(source, format=replace(source.format, fields=fields))
     if texts and (unseen or not options.item):
         listed = [name for name, is_scalar in known.items() if is_scalar]
         with naming(texts[0].file):
             if not options.item:
                 raise no_such_column("item", None, listed)
             for role, name in unseen.items():
-                found = _search(texts, name)
+                found = name not in known and _search(texts, name)
                 if found is None:
                     notes.append(f"no field {name!r} in the first {_SEARCH_BYTES >> 20} MiB")
                 elif not found:
@@ -128,8 +128,8 @@ def _search(sources: list[TextSource], name: str) -> bool | None:
     for source in sources:
         for block, _ in source.blocks(source.whole(), blocks.BLOCK_BYTES):
             if needle in block.data:
-                lines = (line for line in block.data.splitlines() if needle in line)
-                if field_names(lines).get(name):
+                parsed = JsonLines({"item": name}).parse(blocks.without_marks(block.data))
+                if any(len(rows.columns["item"].drop_null()) for rows in parsed.rows):
                     return True
             if (searched := searched + len(block.data)) > _SEARCH_BYTES:
                 return None

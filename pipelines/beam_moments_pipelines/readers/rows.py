@@ -1,5 +1,6 @@
 """What every format's parser hands on: raw columns, and the rows it could not read."""
 
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -77,8 +78,8 @@ def shown(value: object, limit: int = 60) -> str:
 
 
 def folded(name: str) -> str:
-    """A column's name without the case and padding that people do not mean."""
-    return name.strip().casefold()
+    """A column's name without the case, padding and Unicode form that people do not mean."""
+    return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
 def find_column(role: str, wanted: str, names: Sequence[str]) -> int | None:

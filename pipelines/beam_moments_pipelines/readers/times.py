@@ -19,6 +19,8 @@ from beam_moments_pipelines.readers.rows import Fatal, Fault, shown
 from beam_moments_pipelines.readers.time_text import parse_ordered, parse_plain
 
 NUMBER = r"^-?[0-9]{1,19}(\.[0-9]{1,18})?$"
+_ISO = r"^\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:[0-5]\d(\.\d{1,9})?)?"
+_ISO_FORMS = (_ISO + r"(Z|[+-]\d\d:?\d\d)$", _ISO + "$")
 _Micros = npt.NDArray[np.int64]
 _EPOCH = datetime(1970, 1, 1)
 _MICROSECOND = timedelta(microseconds=1)
@@ -86,12 +88,16 @@ class Clock:
         return (micros, sure) if values.type.tz else self._from_local(micros, sure)
 
     def _read_text(self, values: pa.Array) -> tuple[_Micros, npt.NDArray[np.bool_]]:
-        for unit in ("us", "ns"):
-            for zone in ("UTC", None):
-                with suppress(pa.ArrowInvalid):
-                    # Arrow is slow to fail on a whole array, so one value goes first.
-                    values[:1].cast(pa.timestamp(unit, zone))
-                    return self._read_stamps(values.cast(pa.timestamp(unit, zone)))
+        if (stamps := _cast_iso(values)) is not None:
+            return self._read_stamps(stamps)
+        for form in _ISO_FORMS:
+            # One odd value should not send the others down the slow path.
+            fits = pc.match_substring_regex(values, form)
+            if 2 * fits.true_count > len(values) and (stamps := _cast_iso(values.filter(fits))):
+                micros, sure = _unread(values)
+                rows = fits.to_numpy(zero_copy_only=False)
+                micros[rows], sure[rows] = self._read_stamps(stamps)
+                return micros, sure
         if len(values) and re.match(NUMBER, values[0].as_py()):
             numeric = pc.match_substring_regex(values, NUMBER)
             numbers = pc.if_else(numeric, values, "0")
@@ -112,7 +118,7 @@ class Clock:
             return _unread(numbers)
         given = self.format if self.format in EPOCH_UNITS else None
         unit = EPOCH_UNITS[given or self.unit or epoch_unit(float(numbers[0]))]
-        if numbers.dtype.kind == "i":
+        if numbers.dtype.kind in "iu" and int(numbers.max()) < 2**63:
             micros, sure = _scale(numbers.astype(np.int64, copy=False), unit)
         else:
             sure = np.abs(numbers) < min(2**53, 4e9 * unit)
@@ -216,6 +222,17 @@ class Clock:
                     "give the times an offset, or pass one as --timezone"
                 )
         return (moment - _EPOCH.replace(tzinfo=UTC)) // _MICROSECOND
+
+
+def _cast_iso(texts: pa.Array) -> pa.Array | None:
+    """The timestamps, if every text is ISO 8601 and either all or none have a zone."""
+    for unit in ("us", "ns"):
+        for zone in ("UTC", None):
+            with suppress(pa.ArrowInvalid):
+                # Arrow is slow to fail on a whole array, so one value goes first.
+                texts[:1].cast(pa.timestamp(unit, zone))
+                return texts.cast(pa.timestamp(unit, zone))
+    return None
 
 
 def _unread(values: pa.Array) -> tuple[_Micros, npt.NDArray[np.bool_]]:

@@ -12,6 +12,8 @@ import pyarrow.compute as pc
 from beam_moments_pipelines.readers.rows import Fatal, Fault, shown
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", re.ASCII | re.IGNORECASE)
+# One in some countries, a thousand in others.
+_THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2}\.000\s*")
 
 
 def read_weights(
@@ -20,16 +22,20 @@ def read_weights(
     """The weights of an array without nulls, and the rows that have none."""
     weights, faults = _read_clean(values), []
     if weights is None:
+        if pa.types.is_decimal(values.type):
+            values = pc.replace_substring_regex(values.cast(pa.string()), r"\.0+$", "")
         distinct = values.cast(pa.string()).dictionary_encode()
         texts = distinct.dictionary.to_pylist()
         wholes = [_whole(text) for text in texts]
         indices = distinct.indices.to_numpy()
         weights = np.array([whole or 0 for whole in wholes], np.int64)[indices]
         for row in np.flatnonzero(np.array([whole is None for whole in wholes])[indices]).tolist():
-            text = shown(texts[indices[row]])
-            faults.append((row, f"the weight {text} is not a plain whole number of up to 64 bits"))
+            faults.append((row, _reason(texts[indices[row]])))
     if not allow_negative:
-        rule = "is negative, and only F1 and F2 allow deletions; ask for those alone"
+        rule = (
+            "is negative, and only F1 and F2 allow deletions; "
+            "use --moments 1,2, without --entropy, --top or --report"
+        )
         for row in np.flatnonzero(weights < 0).tolist():
             faults.append((row, Fatal(f"the weight {weights[row]} {rule}")))
     return weights, faults
@@ -47,8 +53,14 @@ def _read_clean(values: pa.Array) -> npt.NDArray[np.int64] | None:
     return None
 
 
+def _reason(text: str) -> str:
+    if _THOUSANDS.fullmatch(text):
+        return f"the weight {shown(text)} may or may not be in thousands; write it without a point"
+    return f"the weight {shown(text)} is not a whole number of up to 64 bits, in plain digits"
+
+
 def _whole(text: str) -> int | None:
-    if not _NUMBER.fullmatch(text := text.strip()):
+    if not _NUMBER.fullmatch(text := text.strip()) or _THOUSANDS.fullmatch(text):
         return None
     number = Decimal(text)
     return int(number) if -(2**63) <= number < 2**63 and number == int(number) else None

@@ -1,0 +1,138 @@
+import json
+from collections import Counter
+
+import pytest
+
+from beam_moments_pipelines.errors import UsageError
+from beam_moments_pipelines.readers.json_lines import MAX_DEPTH
+
+RECORDS = [{"user": name, "note": 'a "}{" \\', "tags": [{"user": 0}]} for name in "aéa" * 9]
+
+
+def lines(*records):
+    return "".join(json.dumps(record) + "\n" for record in records)
+
+
+def typed(values):
+    return Counter((type(value).__name__, value) for value in values)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        ["2024-01-01", "2024-01-01T00:00:00", "2024-01-01 00:00:00"],
+        ["007", "7", 7, 7.5, True, ""],
+        [2**53, 2**53 + 1],
+        [0.5, 2**53 + 1],
+        ["a"] * 100 + [1] + ["a"] * 100,
+    ],
+)
+def test_values_keep_their_type_and_spelling(read, values):
+    reading = read(lines(*({"user": value} for value in values)), "e.jsonl")
+    assert typed(reading.items) == typed(values)
+
+
+def test_integers_past_64_bits_stay_exact(read):
+    values = [-1, 2**63, 2**64 - 1, 2**64, 10**75 + 1, -(10**30)]
+    reading = read(lines(*({"user": value} for value in [*values, 10**76])), "e.jsonl")
+    assert (sorted(reading.items), reading.lines) == (sorted(values), [7])
+
+
+def test_absent_and_null_fields_are_missing(read):
+    records = [{"user": 1}, {}, {"user": None}, {"user": -1}, {"user": "NA"}, {"user": 2}]
+    reading = read(lines(*records), "e.jsonl", nulls=("NA", "-1"))
+    assert (reading.items, reading.missing) == ([1, 2], 4)
+
+
+@pytest.mark.parametrize("odd", [[], [{"user": "flat"}]])
+def test_nested_fields_and_keys_with_dots(read, odd):
+    records = [{"user": {"id": 1}}, {"user.id": 2}, {"user": {}}, {"user": None}, *odd]
+    reading = read(lines(*records), "e.jsonl", item="User.ID")
+    assert (reading.items, reading.missing) == ([1, 2], 2 + len(odd))
+
+
+@pytest.mark.parametrize(
+    ("bad", "reason"),
+    [
+        ('{"user": "x"', "not valid JSON"),
+        ('{"user": "x"} {"user": "y"}', "not valid JSON"),
+        ('{"user": 007}', "not valid JSON"),
+        ("null", "not an object"),
+        ('{"user": ["x"]}', "is an array"),
+        ('{"user": "\\ud800"}', "surrogate"),
+        ('{"user": "x", "y": ' + "[" * 5000 + "]" * 5000 + "}", f"limit of {MAX_DEPTH} levels"),
+    ],
+    ids=lambda text: text[:24],
+)
+def test_a_bad_line_is_rejected_alone(read, bad, reason):
+    good = '{"user": "a"}\n'
+    reading = read(good * 71 + f"\n{bad}\n" + good * 70, "e.jsonl")
+    assert reading.items == ["a"] * 141
+    ((_, line, found, text),) = reading.rejects
+    assert (line, text) == (73, bad)
+    assert reason in found
+
+
+def test_nesting_up_to_the_limit_is_read(read):
+    deep = '{"user": "a", "y": ' + '{"y": ' * (MAX_DEPTH - 1) + "1" + "}" * MAX_DEPTH
+    assert read(deep + '\n{"user": 1}\n', "e.jsonl").items == ["a", 1]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        json.dumps(RECORDS),
+        json.dumps(RECORDS, indent=2, ensure_ascii=False),
+        json.dumps(RECORDS, indent=2).replace("\n", "\r\n"),
+        "[\n" + ",\n".join(map(json.dumps, RECORDS)) + ",\n]",
+        "\n".join(json.dumps(record, indent=2) for record in RECORDS),
+        lines(*RECORDS),
+    ],
+    ids=["one line", "indented", "crlf", "trailing comma", "objects", "lines"],
+)
+@pytest.mark.parametrize("name", ["e.json", "e"])
+def test_arrays_and_pretty_printing(read, tiny_pieces, text, name):
+    reading = read(text, name)
+    assert (reading.items, reading.rejects) == (list("aéa" * 9), [])
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+def test_an_array_element_is_rejected_at_its_first_line(read, tiny_pieces, ending):
+    records = [{"user": "a"}] * 40 + [{"user": {}}, {"user": "b"}]
+    reading = read(json.dumps(records, indent=1).replace("\n", ending), "e.json")
+    assert (reading.items, reading.lines) == (["a"] * 40 + ["b"], [2 + 3 * 40])
+
+
+@pytest.mark.parametrize(
+    ("rest", "message"),
+    [
+        ("", "line 3: an array is not closed"),
+        ('{"user": "b",\n{"user": "c"}]', "line 3: the object that starts here is not closed"),
+        ('{"user": "b},\n{"user": "c"}]', "line 3: a string is not closed"),
+        ("\n7]", "line 4: expected an object"),
+        ("}]", "line 3: a brace closes no object"),
+    ],
+)
+def test_a_broken_array_stops_the_run(read, rest, message):
+    with pytest.raises(UsageError, match=f"e.json: {message}"):
+        read('[\n{"user": "a"},\n' + rest, "e.json")
+
+
+def test_a_field_that_starts_late_is_found(read):
+    reading = read(lines(*[{"other": "x" * 100}] * 1000, {"user": "a"}), "e.jsonl")
+    assert (reading.items, reading.missing) == (["a"], 1000)
+
+
+@pytest.mark.parametrize(
+    ("text", "item", "message"),
+    [
+        ('{"user": {"id": 1}, "n": 2}', "id", "the columns are user.id, n"),
+        ('{"user": {"id": 1}, "n": 2}', "user", "holds an object .* the fields are user.id, n"),
+        ('{"data": [{"user": 1}]}', "user", "'data' holds an object or an array; unwrap"),
+        ("{user: 1}\n", "user", "no usable row: line 1: not valid JSON"),
+        ("[]", "user", "no usable row"),
+    ],
+)
+def test_a_wrong_field_says_what_there_is(read, text, item, message):
+    with pytest.raises(UsageError, match=message):
+        read(text, "e.json", item=item)

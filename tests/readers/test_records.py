@@ -1,0 +1,55 @@
+import pickle
+
+import pytest
+
+from beam_moments_pipelines.errors import UsageError
+from beam_moments_pipelines.readers import ReadOptions, RecordParser
+
+LOG = b'192.0.2.1 - - [17/May/2015:10:05:03 +0000] "GET / HTTP/1.1" 200 5'
+
+
+def parse(records, header=None, **options):
+    parser = pickle.loads(pickle.dumps(RecordParser(ReadOptions(**options), header)))
+    batches, faults, missing = parser.parse(records)
+    items = [item for batch in batches for item in batch["item"].to_pylist()]
+    return items, [index for index, _ in faults], missing
+
+
+def test_json_records():
+    records = [b'{\n "u": "a"\n}\n', b"", b"{", b"\xff", b"{}", b'{"u": 7}', b'{"u": []}']
+    assert parse(records, item="u") == (["a", 7], [2, 3, 6], 1)
+
+
+def test_csv_records_do_not_run_into_each_other():
+    records = [b'1;"a', b'2;b"', b'3;"c\nd"', b"4", b"n;u", b"5;\r\n"]
+    assert parse(records, b"n;u\n", item="u") == (['b"', "c\nd"], [0, 3], 1)
+
+
+def test_the_columns_tell_the_format():
+    assert parse([LOG, b"junk", b'{"ip": "x"}'], item="ip") == (["192.0.2.1", "x"], [1], 0)
+    assert parse([b"a b\nc", b"\xff", b"d"], item="word") == (list("abcd"), [1], 0)
+
+
+def test_nothing_stops_a_live_source():
+    rows = [(1, 1), (1, -1), ('"13/01/2010"', 1), (1293827165000, 1)]
+    records = [f'{{"u": "a", "t": {time}, "n": {n}}}'.encode() for time, n in rows]
+    assert parse(records, item="u", time="t", weight="n", strict=True) == (["a", "a"], [1, 2], 0)
+    assert parse([], item="u") == ([], [], 0)
+
+
+def test_a_declared_encoding_applies_to_header_and_records():
+    assert parse([b"Ren\xe9"], b"caf\xe9", item="café", encoding="cp1252") == (["René"], [], 0)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "--item is required"),
+        ({"item": "u", "input_format": "csv"}, "need a header"),
+        ({"item": "u", "input_format": "parquet"}, "not a format of single records"),
+        ({"item": "u", "input_format": "log"}, "no column 'u'"),
+    ],
+)
+def test_wrong_options_fail_at_construction(options, message):
+    with pytest.raises(UsageError, match=message):
+        RecordParser(ReadOptions(**options))

@@ -1,0 +1,238 @@
+"""The merge of partial sketches, with state that does not grow with the stream on Flink.
+
+Flink in streaming mode does not lift combiners: a `CombinePerKey` keeps every input in state until
+its window expires, here one partial for each bundle. Two stateful steps prevent that, and the
+runner's own `GroupByKey` between them still decides when a pane fires and what it is called.
+
+- Before it, where nothing fires until the watermark does, partials are folded into one.
+- After it, in accumulating mode, a running total stands in for the panes it would have kept.
+
+Both steps run in the global window, with the true window moved into the key. Within a window,
+Flink's timer for clearing state holds the watermark at the window's end until the allowed lateness
+has passed, which would delay every on-time pane by that long.
+
+Other runners get the plain combine. Dataflow lifts it, and the direct runners do not hold the
+watermark for a timer, so the fold's output would reach them late.
+"""
+
+import copy
+import struct
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.coders import BytesCoder, VarIntCoder
+from apache_beam.options.pipeline_options import PortableOptions, StandardOptions
+from apache_beam.transforms import trigger, userstate, window
+from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
+
+# Partials wait unmerged until they outweigh this share of the merged sketch, or this many bytes.
+# So a tiny bundle seldom pays for decoding a large sketch, and state stays within 1.25 sketches.
+_WAITING_SHARE = 0.25
+_WAITING_BYTES = 1024
+_BOUNDS = struct.Struct(">qq")
+
+
+def merge_partials(partials: beam.PCollection, merge_fn: beam.CombineFn) -> beam.PCollection:
+    """Give what `partials | CombinePerKey(merge_fn)` gives, pane for pane.
+
+    `partials` holds `(key, encoded accumulator)`, both bytes. `merge_fn` takes encoded accumulators
+    as its inputs, and `merge_fn.encode(accumulator)` makes one.
+    """
+    windowing = partials.windowing
+    kind = type(windowing.windowfn)
+    timed = kind in (window.FixedWindows, window.SlidingWindows)
+    if not (_streams_on_flink(partials) and (timed or kind is window.GlobalWindows)):
+        return partials | "Merge" >> beam.CombinePerKey(merge_fn)
+
+    fires_once = _waits_for_watermark(windowing.triggerfn) and windowing.allowed_lateness == 0
+    totals = windowing.accumulation_mode == trigger.AccumulationMode.ACCUMULATING and not fires_once
+    grouping = copy.copy(windowing)
+    if totals:
+        grouping.accumulation_mode = trigger.AccumulationMode.DISCARDING
+
+    if timed and _can_hold_until_watermark(windowing):
+        partials |= "Fold" >> _PerKeyAndWindow(_Fold(merge_fn), grouping)
+    elif totals:
+        partials |= "Discard fired panes" >> _ParDoInto(_Pass(), grouping)
+    if not totals:
+        return partials | "Merge" >> beam.CombinePerKey(merge_fn)
+
+    panes = partials | "Group" >> beam.GroupByKey()
+    accumulating = copy.copy(panes.windowing)
+    accumulating.accumulation_mode = windowing.accumulation_mode
+    return panes | "Accumulate" >> _PerKeyAndWindow(_RunningTotal(merge_fn), accumulating)
+
+
+def _streams_on_flink(partials: beam.PCollection) -> bool:
+    """A job server behind `PortableRunner` does not say what it is, and is taken for Flink."""
+    pipeline = partials.pipeline
+    return (
+        type(pipeline.runner).__name__ in ("FlinkRunner", "PortableRunner")
+        and pipeline.options.view_as(PortableOptions).job_endpoint != "embed"
+        and (pipeline.options.view_as(StandardOptions).streaming or not partials.is_bounded)
+    )
+
+
+def _once(fn: trigger.TriggerFn) -> trigger.TriggerFn:
+    return _once(fn.underlying) if isinstance(fn, trigger.Repeatedly) else fn
+
+
+def _waits_for_watermark(fn: trigger.TriggerFn) -> bool:
+    fn = _once(fn)
+    return isinstance(fn, trigger.DefaultTrigger) or (
+        isinstance(fn, trigger.AfterWatermark) and fn.early is None
+    )
+
+
+def _can_hold_until_watermark(windowing: Any) -> bool:
+    """Whether folding cannot be seen in the panes: it hides each partial's count and timestamp."""
+    late = _once(getattr(_once(windowing.triggerfn), "late", None))
+    return (
+        _waits_for_watermark(windowing.triggerfn)
+        and windowing.timestamp_combiner == window.TimestampCombiner.OUTPUT_AT_EOW
+        and (
+            late is None
+            or windowing.allowed_lateness == 0
+            or isinstance(late, trigger.AfterProcessingTime)
+            or late == trigger.AfterCount(1)
+        )
+    )
+
+
+class _Merging(beam.DoFn):
+    def __init__(self, merge_fn: beam.CombineFn) -> None:
+        self._fn = merge_fn
+
+    def setup(self) -> None:
+        self._fn.setup()
+
+    def teardown(self) -> None:
+        self._fn.teardown()
+
+    def display_data(self) -> dict[str, Any]:
+        return {"merge_fn": self._fn}
+
+    def _merge(self, partials: Iterable[bytes]) -> Any:
+        return self._fn.add_inputs(self._fn.create_accumulator(), partials)
+
+
+@beam.typehints.with_output_types(tuple[bytes, bytes])
+class _Fold(_Merging):
+    """Holds partials as one until their window ends. For late ones the timer fires at once."""
+
+    HELD = userstate.BagStateSpec("held", BytesCoder())
+    # The bytes that may yet be added to HELD without a merge.
+    ROOM = userstate.ReadModifyWriteStateSpec("room", VarIntCoder())
+    END = userstate.TimerSpec("end", TimeDomain.WATERMARK)
+
+    def process(
+        self,
+        element: tuple[bytes, bytes],
+        held: Any = beam.DoFn.StateParam(HELD),
+        room: Any = beam.DoFn.StateParam(ROOM),
+        end: Any = beam.DoFn.TimerParam(END),
+    ) -> None:
+        scope, partial = element
+        left = room.read()
+        if left is not None and len(partial) <= left:
+            room.write(left - len(partial))
+        else:
+            if left is None:
+                end.set(_window_and_key(scope)[0].max_timestamp())
+            else:
+                partial = self._fn.encode(self._merge([*held.read(), partial]))
+                held.clear()
+            room.write(max(_WAITING_BYTES, int(len(partial) * _WAITING_SHARE)))
+        held.add(partial)
+
+    @userstate.on_timer(END)
+    def release(
+        self,
+        scope: Any = beam.DoFn.KeyParam,
+        held: Any = beam.DoFn.StateParam(HELD),
+        room: Any = beam.DoFn.StateParam(ROOM),
+    ) -> Iterator[Any]:
+        partials = list(held.read())
+        held.clear()
+        room.clear()
+        # One element, or a late trigger would fire once for each.
+        merged = partials[0] if len(partials) == 1 else self._fn.encode(self._merge(partials))
+        span, key = _window_and_key(scope)
+        yield WindowedValue((key, merged), span.max_timestamp(), (span,))
+
+
+@beam.typehints.with_output_types(tuple[bytes, Any])
+class _RunningTotal(_Merging):
+    """Turns discarding panes into accumulating ones. Flink delivers a key's panes in order."""
+
+    TOTAL = userstate.BagStateSpec("total", BytesCoder())
+
+    def process(
+        self,
+        element: tuple[bytes, Iterable[bytes]],
+        time: Any = beam.DoFn.TimestampParam,
+        pane: Any = beam.DoFn.PaneInfoParam,
+        total: Any = beam.DoFn.StateParam(TOTAL),
+    ) -> Iterator[Any]:
+        scope, partials = element
+        accumulator = self._merge([*total.read(), *partials])
+        total.clear()
+        # Python's windows always close with a last pane, so no total outlives its window.
+        if not pane.is_last:
+            total.add(self._fn.encode(accumulator))
+        span, key = _window_and_key(scope)
+        yield WindowedValue((key, self._fn.extract_output(accumulator)), time, (span,), pane)
+
+
+class _PerKeyAndWindow(beam.PTransform):
+    """Runs `fn` in the global window on `(scope, value)`. It must put its output in `windowing`."""
+
+    def __init__(self, fn: beam.DoFn, windowing: Any) -> None:
+        super().__init__()
+        self._fn, self._windowing = fn, windowing
+
+    def expand(self, pcoll: beam.PCollection) -> beam.PCollection:
+        scoping = _ParDoInto(_Scope(), beam.core.Windowing(window.GlobalWindows()))
+        return (
+            pcoll
+            | "Move window into key" >> scoping.with_output_types(pcoll.element_type)
+            | "Keep state" >> _ParDoInto(self._fn, self._windowing)
+        )
+
+
+class _Scope(beam.DoFn):
+    def process(
+        self,
+        element: Any,
+        span: Any = beam.DoFn.WindowParam,
+        time: Any = beam.DoFn.TimestampParam,
+        pane: Any = beam.DoFn.PaneInfoParam,
+    ) -> Iterator[Any]:
+        key, value = element
+        scope = _BOUNDS.pack(span.start.micros, span.end.micros) + key
+        yield WindowedValue((scope, value), time, (window.GlobalWindow(),), pane)
+
+
+def _window_and_key(scope: bytes) -> tuple[Any, bytes]:
+    start, end = (Timestamp(micros=micros) for micros in _BOUNDS.unpack_from(scope))
+    span = window.GlobalWindow() if start == MIN_TIMESTAMP else window.IntervalWindow(start, end)
+    return span, scope[_BOUNDS.size :]
+
+
+class _Pass(beam.DoFn):
+    def process(self, element: tuple[bytes, bytes]) -> Iterator[tuple[bytes, bytes]]:
+        yield element
+
+
+class _ParDoInto(beam.ParDo):
+    """Declares its output's windowing. `WindowInto` would also assign the windows anew."""
+
+    def __init__(self, fn: beam.DoFn, windowing: Any) -> None:
+        super().__init__(fn)
+        self._windowing = windowing
+
+    def get_windowing(self, inputs: Any) -> Any:
+        return self._windowing

@@ -50,10 +50,10 @@ def test_a_stray_byte_spoils_only_a_value_that_is_used(read):
     assert "--encoding" in reason
 
 
-def test_a_code_page_that_shows_late_is_reported(read, monkeypatch):
+def test_a_code_page_that_shows_late_is_found_or_reported(read, monkeypatch):
     monkeypatch.setattr(detection, "HEAD_BYTES", 64)
-    reading = read(b"user\n" + b"ann\n" * 100 + b"Ren\xe9\n")
-    assert reading.lines == [102]
+    assert read(b"user\n" + b"ann\n" * 100 + b"Ren\xe9\n").items[-1] == "René"
+    assert read(b"user\n" + b"ann\n" * 2000 + b"Ren\xe9\n").lines == [2002]
 
 
 @pytest.mark.parametrize("name", COMPRESSORS)

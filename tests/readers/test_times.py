@@ -70,7 +70,8 @@ def test_what_is_no_time_is_rejected(read_times, text):
     assert text in reading.rejects[0].reason
 
 
-def test_times_before_1970_round_down(read_times):
+def test_times_round_down(read_times):
+    assert read_times("59.9999999").times == ["1970-01-01T00:00:59.999999"]
     assert read_times("1969-12-31T23:59:59.9999999Z").times == ["1969-12-31T23:59:59.999999"]
     assert read_times("-1.5", "0").times == ["1969-12-31T23:59:58.500000", "1970-01-01T00:00:00"]
 

@@ -8,6 +8,7 @@ from beam_moments_pipelines.errors import UsageError
 
 UTF8 = "utf-8"
 WESTERN = "cp1252"
+_INVALID = re.compile("[\udc80-\udcff]")
 _MARKS = (
     (codecs.BOM_UTF8, UTF8),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,18 +38,29 @@ def detect_encoding(head: bytes, declared: str | None) -> str:
     return UTF8 if head.isascii() else _utf8_or_western(head)
 
 
-def _utf8_or_western(head: bytes) -> str:
-    text = codecs.getincrementaldecoder(UTF8)("surrogateescape").decode(head)
-    invalid = re.compile("[\udc80-\udcff]")
-    if not invalid.search(text):
-        return UTF8
+def is_western(data: bytes) -> bool:
+    """Whether `data` has bytes past ASCII, and they look like Windows-1252 and not like UTF-8."""
+    text = _escaped(data)
     # Western text has its accents one or two at a time, and five bytes that it never uses.
-    if not re.search("[^\0-\x7f\udc80-\udcff]", text) and not re.search(
-        rb"[\x80-\xff]{4}|[\0\x81\x8d\x8f\x90\x9d]", head
-    ):
+    return bool(
+        _INVALID.search(text)
+        and not re.search("[^\0-\x7f\udc80-\udcff]", text)
+        and not re.search(rb"[\x80-\xff]{4}|[\0\x81\x8d\x8f\x90\x9d]", data)
+    )
+
+
+def _escaped(data: bytes) -> str:
+    return codecs.getincrementaldecoder(UTF8)("surrogateescape").decode(data)
+
+
+def _utf8_or_western(head: bytes) -> str:
+    text = _escaped(head)
+    if not _INVALID.search(text):
+        return UTF8
+    if is_western(head):
         return WESTERN
     lines = re.split("\r\n?|\n", text)
-    spoiled = [number for number, line in enumerate(lines, 1) if invalid.search(line)]
+    spoiled = [number for number, line in enumerate(lines, 1) if _INVALID.search(line)]
     if len(spoiled) > max(1, len(lines) // 10):
         raise UsageError(
             f"line {spoiled[0]} and others are neither UTF-8 nor Windows-1252; "

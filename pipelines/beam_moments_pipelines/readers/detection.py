@@ -3,6 +3,7 @@
 import codecs
 import re
 from pathlib import PurePosixPath
+from typing import IO
 
 from beam_moments_pipelines.errors import UsageError
 from beam_moments_pipelines.readers import access_log, parquet, plain_text
@@ -12,7 +13,13 @@ from beam_moments_pipelines.readers.blocks import (
     last_line_start,
     split_lines,
 )
-from beam_moments_pipelines.readers.decoding import detect_encoding, to_utf8
+from beam_moments_pipelines.readers.decoding import (
+    UTF8,
+    WESTERN,
+    detect_encoding,
+    is_western,
+    to_utf8,
+)
 from beam_moments_pipelines.readers.files import File, open_file
 from beam_moments_pipelines.readers.header import find_header
 from beam_moments_pipelines.readers.json_array import JsonArray
@@ -22,6 +29,8 @@ from beam_moments_pipelines.readers.rows import folded, locate_columns
 from beam_moments_pipelines.readers.source import ParquetSource, Source, TextSource, naming
 
 HEAD_BYTES = 1 << 20
+# How many more such reads may go to finding a first accent, where reading is cheap.
+_LOOK_AHEAD = 63
 _SUFFIXES = {
     ".csv": "csv",
     ".tsv": "tsv",
@@ -55,6 +64,9 @@ def detect(file: File, options: ReadOptions) -> Source | None:
             if re.match(magic, head):
                 raise UsageError(f"this is {advice}")
         encoding = detect_encoding(head, options.encoding)
+        is_open = encoding == UTF8 and head.isascii() and not options.encoding
+        if is_open and not compressed and "://" not in file.path and _turns_western(contents):
+            encoding = WESTERN
         text = to_utf8(head, encoding)
         sample = text.removeprefix(codecs.BOM_UTF8)
         mark = len(text) - len(sample)
@@ -70,6 +82,13 @@ def detect(file: File, options: ReadOptions) -> Source | None:
             raise UsageError(f"the header does not end within {HEAD_BYTES >> 20} MiB, the limit")
         line = 1 + count_breaks(sample[:start])
         return TextSource(file, format, encoding, compressed, mark + start, line)
+
+
+def _turns_western(rest: IO[bytes]) -> bool:
+    for _ in range(_LOOK_AHEAD):
+        if not (data := rest.read(HEAD_BYTES)).isascii():
+            return is_western(data)
+    return False
 
 
 def _suffix(name: str) -> str:

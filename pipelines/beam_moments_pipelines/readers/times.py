@@ -121,9 +121,11 @@ class Clock:
         if numbers.dtype.kind in "iu" and int(numbers.max()) < 2**63:
             micros, sure = _scale(numbers.astype(np.int64, copy=False), unit)
         else:
-            sure = np.abs(numbers) < min(2**53, 4e9 * unit)
-            micros = np.rint(np.where(sure, numbers, 0).astype(float) * (10**6 / unit))
-            micros = micros.astype(np.int64)
+            sure = np.abs(numbers) < (4e9 * unit if unit <= 10**6 else 0)
+            floats = np.where(sure, numbers, 0).astype(float)
+            # Rounding undoes the error of a decimal held in binary, but must not pass the value.
+            nearest = np.rint(floats * (10**6 / unit))
+            micros = nearest.astype(np.int64) - (nearest / (10**6 / unit) > floats)
         if not given:
             # Only from 1973 on is the unit plain from the size, except for seconds.
             size = np.abs(micros)

@@ -1,0 +1,174 @@
+"""``beam-moments stream``: the flags, and the checks that need no engine."""
+
+import argparse
+import logging
+
+from beam_moments_pipelines import readers
+from beam_moments_pipelines.cli.arguments import (
+    add_analysis_arguments,
+    parse_duration,
+    window_length,
+)
+from beam_moments_pipelines.errors import UsageError
+
+# One second of traffic is one batch, which has to fit in a runner's message.
+MAX_RATE = 1_000_000
+_GENERATED = {
+    "item": ("user", "channel", "bytes"),
+    "key": ("user", "channel", "bytes"),
+    "time": ("time",),
+    "weight": ("bytes",),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("source (choose one)")
+    add = group.add_mutually_exclusive_group().add_argument
+    add(
+        "--generate",
+        type=_rate,
+        metavar="RATE",
+        help="synthetic events, so many a second (columns: time, user, channel, bytes)",
+    )
+    add("--follow", metavar="FILE", help="a growing log, from its start and across rotation")
+    add("--kafka", metavar="HOST:PORT/TOPIC", help="a Kafka topic, from its earliest record")
+    add("--pubsub", metavar="SUBSCRIPTION", help="projects/PROJECT/subscriptions/NAME, on Dataflow")
+
+    readers.add_arguments(parser)
+    add_analysis_arguments(parser)
+
+    add = parser.add_argument_group("when results appear").add_argument
+    add(
+        "--out-of-order",
+        type=parse_duration,
+        metavar="LENGTH",
+        help="close a window once --time has gone this far past its end (default: 5s)",
+    )
+    add(
+        "--idle",
+        type=window_length,
+        metavar="LENGTH",
+        help="stop waiting for a partition or file that is silent for this long (default: 10s)",
+    )
+    add(
+        "--allowed-lateness",
+        type=parse_duration,
+        default=0,
+        metavar="LENGTH",
+        help="go on correcting a closed window for this long (default: 0s)",
+    )
+    add(
+        "--early",
+        type=_whole_seconds,
+        metavar="EVERY",
+        help="also show open windows this often; without --window, a running total",
+    )
+
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--format",
+        choices=("table", "jsonl", "csv"),
+        help="default: table, or jsonl with --output",
+    )
+    add(
+        "--output",
+        metavar="PLACE",
+        help="a directory, for one file a window, or kafka://HOST:PORT/TOPIC (default: standard "
+        "output)",
+    )
+    add("--rejects", metavar="PLACE", help="the same, for records that cannot be read")
+
+    add = parser.add_argument_group("Kafka and Pub/Sub").add_argument
+    add("--header", metavar="NAMES", help="the records are CSV rows under this header")
+    add(
+        "--kafka-option",
+        type=_setting,
+        action="append",
+        metavar="NAME=VALUE",
+        help="a setting of Kafka's client, such as auto.offset.reset=latest; may be repeated",
+    )
+    add(
+        "--expansion-service",
+        metavar="HOST:PORT",
+        help="a running expansion service with Kafka's connector (default: Beam downloads one)",
+    )
+
+
+def execute(args: argparse.Namespace, beam_args: list[str]) -> int:
+    check(args)
+    # Beam logs as it is imported, and would give the root logger a handler to do so.
+    logging.root.addHandler(logging.NullHandler())
+
+    from beam_moments_pipelines.cli.stream_job import StreamJob
+
+    return StreamJob(args, beam_args).run()
+
+
+def check(args: argparse.Namespace) -> None:
+    """Refuses flags that contradict each other or would have no effect."""
+    if all(getattr(args, name) is None for name in ("generate", "follow", "kafka", "pubsub")):
+        raise UsageError(
+            "name a source: --generate, --follow, --kafka or --pubsub, "
+            "as in beam-moments stream --generate 1000 --window 10s"
+        )
+    if args.window is None:
+        if args.early is None:
+            raise UsageError(
+                "a stream never ends, so say when to report: --window 1m, or --early 10s for a "
+                "running total"
+            )
+        _refuse(args, ("time", "allowed_lateness"), "needs --window")
+    _refuse(args, ("strict",), "would stop a live job at one bad record; use --rejects instead")
+    if args.generate:
+        for role, columns in _GENERATED.items():
+            if (column := getattr(args, role)) not in (None, *columns):
+                raise UsageError(
+                    f"--{role} {column!r} does not fit --generate; use {' or '.join(columns)}"
+                )
+        reading = ("nulls", "input_format", "encoding", "delimiter", "time_format", "header")
+        _refuse(args, (*reading, "rejects", "out_of_order", "idle"), "does not apply to --generate")
+    elif args.item is None:
+        raise UsageError("--item is required: it names the field to count")
+    if args.time is None:
+        _refuse(
+            args, ("out_of_order", "idle"), "needs --time; without it, events happen on arrival"
+        )
+    if not (args.kafka or any(is_topic(place) for place in (args.output, args.rejects))):
+        _refuse(args, ("kafka_option", "expansion_service"), "applies only to Kafka")
+    if args.output is not None and args.output == args.rejects:
+        raise UsageError("--output and --rejects are the same place; give each its own")
+
+
+def is_topic(place: str | None) -> bool:
+    return place is not None and place.startswith("kafka://")
+
+
+def _refuse(args: argparse.Namespace, names: tuple[str, ...], why: str) -> None:
+    for name in names:
+        if getattr(args, name):
+            flag = "null" if name == "nulls" else name.replace("_", "-")
+            raise UsageError(f"--{flag} {why}")
+
+
+def _rate(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= MAX_RATE:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a whole number of events a second from 1 to {MAX_RATE}"
+        )
+    return int(text)
+
+
+def _whole_seconds(text: str) -> int:
+    seconds = window_length(text)
+    if not seconds.is_integer():
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not whole seconds, which Beam's triggers need"
+        )
+    return int(seconds)
+
+
+def _setting(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not (name and equals):
+        raise argparse.ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    return name, value

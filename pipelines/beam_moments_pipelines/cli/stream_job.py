@@ -1,0 +1,201 @@
+"""Builds the pipeline that the flags of ``stream`` describe, and runs it until it is stopped."""
+
+import argparse
+import codecs
+import contextlib
+import math
+import os
+import socket
+import sys
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import PipelineOptions, PortableOptions
+
+from beam_moments_pipelines import readers
+from beam_moments_pipelines.cli.arguments import analysis_from
+from beam_moments_pipelines.cli.job import _loopback_servers, quiet
+from beam_moments_pipelines.cli.stream import is_topic
+from beam_moments_pipelines.errors import UsageError
+from beam_moments_pipelines.live.brokers import ReadKafka, ReadPubSub, Topic
+from beam_moments_pipelines.live.engine import Engine
+from beam_moments_pipelines.live.follow import Follow
+from beam_moments_pipelines.live.generate import Generate
+from beam_moments_pipelines.live.log_file import LogFile, Position
+from beam_moments_pipelines.live.pipeline import AnalyseLive, ReadLive, SaveLive
+from beam_moments_pipelines.live.records import Gather, Parse
+from beam_moments_pipelines.live.sinks import Destination, WriteRejects, WriteResults
+from beam_moments_pipelines.live.supervision import Supervisor
+from beam_moments_pipelines.live.watermark import Timing
+from beam_moments_pipelines.output.atomic import is_local
+from beam_moments_pipelines.output.text import printable
+
+_CONNECT_SECONDS = 10
+
+
+class StreamJob:
+    """Constructing one checks the flags and the local files, and opens no connection."""
+
+    def __init__(self, args: argparse.Namespace, beam_args: list[str]) -> None:
+        self._args = args
+        self._analysis = analysis_from(args)
+        self._options = replace(readers.options_from(args), allow_negative=self._analysis.deletions)
+        kafka = args.kafka is not None or is_topic(args.output) or is_topic(args.rejects)
+        with quiet():
+            self._engine = Engine.choose(beam_args, kafka, pubsub=args.pubsub is not None)
+        if args.output is None and not self._engine.in_process:
+            raise UsageError(
+                "the workers run elsewhere and cannot print here; give --output a directory that "
+                "they can reach, or kafka://HOST:PORT/TOPIC"
+            )
+        self._topics: list[Topic] = []
+        self._source_name, self._source = self._choose_source()
+        self._output = self._destination("--output", args.output)
+        self._rejects = self._destination("--rejects", args.rejects)
+        self._sketches = args.save_sketches and self._directory(
+            "--save-sketches", args.save_sketches
+        )
+
+    def run(self) -> int:
+        self._check_connections()
+        what = f"starting on {self._engine.name}, reading {printable(self._source_name)}"
+        print(f"beam-moments: {what}. Ctrl-C stops.", file=sys.stderr)
+        with _loopback_servers():
+            Supervisor(self._engine).run(self.build)
+        return 0
+
+    def build(self) -> Any:
+        args, analysis = self._args, self._analysis
+        try:
+            pipeline = beam.Pipeline(options=PipelineOptions(self._engine.flags))
+        except (ValueError, ImportError) as error:
+            raise UsageError(" ".join(str(error).split())) from error
+        if args.generate:
+            analysis = replace(analysis, timed=True)
+            batches = pipeline | "Generate" >> self._source
+        else:
+            batches, rejects = pipeline | "Read" >> ReadLive(
+                self._source, self._options, self._timing()
+            )
+            rejects | "Rejects" >> WriteRejects(self._rejects)
+        results = batches | "Moments" >> AnalyseLive(analysis, args.early, args.allowed_lateness)
+        format = args.format or ("table" if self._output is None else "jsonl")
+        results | "Results" >> WriteResults(self._output, format)
+        if self._sketches:
+            results | "Sketches" >> SaveLive(self._sketches, self._source_name)
+        return pipeline
+
+    def _timing(self) -> Timing | None:
+        if self._args.window is None:
+            return None
+        flags = ("window", "slide", "out_of_order", "idle", "allowed_lateness")
+        given = {name: getattr(self._args, name) for name in flags}
+        return Timing(**{name: value for name, value in given.items() if value is not None})
+
+    def _choose_source(self) -> tuple[str, Any]:
+        args = self._args
+        if args.generate:
+            return "generated traffic", Generate(args.generate, self._options)
+        if args.follow is not None:
+            log = self._log_file()
+            return log.path, Follow(log)
+        header = None if args.header is None else args.header.encode()
+        if header is None and self._options.input_format in ("csv", "tsv"):
+            raise UsageError("CSV records need --header to name their columns, as in time,user")
+        readers.RecordParser(self._options, header)
+        micros = (round((length or 0) * 1e6) for length in (args.window, args.slide))
+        gather = Gather(header, grain=math.gcd(*micros) or 1_000_000)
+        if args.pubsub is not None:
+            return args.pubsub, ReadPubSub(args.pubsub, gather)
+        topic = self._topic(args.kafka)
+        return str(topic), ReadKafka(topic, gather)
+
+    def _log_file(self) -> LogFile:
+        name = self._args.follow
+        path = Path(os.path.abspath(name))
+        if self._args.header is not None:
+            raise UsageError("--follow takes the header from the file's first line; drop --header")
+        if not path.is_file():
+            raise UsageError(f"--follow {name}: no such regular file; create it, even if empty")
+        with path.open("rb") as file:
+            start = file.read(4)
+        if start.startswith((b"\x1f\x8b", b"BZh", b"\x28\xb5\x2f\xfd", b"PAR1")):
+            raise UsageError(f"{name} is compressed and cannot be followed; use `beam-moments run`")
+        wide = (
+            len("\n\n".encode(self._options.encoding or "utf-8").removeprefix(codecs.BOM_UTF8)) > 2
+        )
+        if wide or start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            raise UsageError(f"{name} is in UTF-16 or UTF-32, which cannot be followed; use UTF-8")
+        format = self._options.input_format
+        if format is None and path.suffix.lower() in (".csv", ".tsv"):
+            format = path.suffix.lower()[1:]
+        if format is None and self._options.delimiter:
+            format = "csv"
+        self._options = replace(self._options, input_format=format)
+        log = LogFile(str(path), headed=format in ("csv", "tsv"))
+        # A wrong column is better refused now than reported on every line.
+        chunk, position = log.read(log.read(Position())[1])
+        if position.header is not None or not log.headed:
+            readers.RecordParser(self._options, position.header)
+        if chunk is not None:
+            batches, rejects, missing = Parse(self._options).parse(chunk, arrival=2**62)
+            if len(chunk.records) >= 10 and not any(batch.num_rows for batch in batches):
+                columns = ", ".join(self._options.columns().values())
+                why = f"none has a value for each of: {columns}" if missing else rejects[0].reason
+                raise UsageError(
+                    f"no usable line among the first {len(chunk.records):,} of {name} ({why}); "
+                    "check the column names and --input-format"
+                )
+        return log
+
+    def _topic(self, text: str) -> Topic:
+        topic = replace(
+            Topic.parse(text),
+            config=tuple(self._args.kafka_option or ()),
+            expansion_service=self._args.expansion_service
+            or self._engine.kafka_expansion_service(),
+        )
+        if any(str(topic) == str(other) for other in self._topics):
+            raise UsageError(f"{topic} is named twice; the job would read what it writes")
+        self._topics.append(topic)
+        return topic
+
+    def _destination(self, flag: str, place: str | None) -> Destination:
+        if place is None:
+            return None
+        return self._topic(place) if is_topic(place) else self._directory(flag, place)
+
+    def _directory(self, flag: str, place: str) -> str:
+        if not is_local(place):
+            return place
+        # Found out in a worker, a bad place would make the engine restart the job for ever.
+        try:
+            os.makedirs(place, exist_ok=True)
+            tempfile.TemporaryFile(dir=place).close()
+        except OSError as error:
+            raise UsageError(
+                f"{flag} {place} must be a directory that can be written to ({error.strerror})"
+            ) from error
+        return os.path.abspath(place)
+
+    def _check_connections(self) -> None:
+        """Beam and Kafka's client wait minutes for a server that is not there."""
+        with quiet():
+            endpoint = PipelineOptions(self._engine.flags).view_as(PortableOptions).job_endpoint
+        servers = {"--job_endpoint": endpoint, "--expansion-service": self._args.expansion_service}
+        if self._engine.in_process:
+            servers |= {f"the broker of {topic.name} at": topic.servers for topic in self._topics}
+        for what, addresses in servers.items():
+            if addresses and not any(map(_answers, addresses.split(","))):
+                raise UsageError(f"cannot connect to {what} {addresses}; is it running?")
+
+
+def _answers(address: str) -> bool:
+    host, _, port = address.rpartition(":")
+    with contextlib.suppress(OSError, ValueError, OverflowError):
+        socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
+        return True
+    return False

@@ -1,0 +1,105 @@
+"""Kafka and Pub/Sub, through Beam's own connectors."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.io import kafka
+
+from beam_moments_pipelines.errors import UsageError
+from beam_moments_pipelines.live.records import Chunk, Gather
+
+_SERVER = r"(?:[\w.-]+|\[[0-9a-fA-F:]+\]):\d{1,5}"
+_TOPIC = re.compile(rf"(?:kafka://)?({_SERVER}(?:,{_SERVER})*)/([A-Za-z0-9._-]{{1,249}})")
+
+
+@dataclass(frozen=True)
+class Topic:
+    """A Kafka topic and the way to it.
+
+    Attributes:
+        servers: ``HOST:PORT``, or several with commas between.
+        config: Settings of Kafka's client, such as ``security.protocol``.
+        expansion_service: As `ReadFromKafka` takes it. None is Beam's default.
+    """
+
+    servers: str
+    name: str
+    config: tuple[tuple[str, str], ...] = ()
+    expansion_service: Any = None
+
+    @classmethod
+    def parse(cls, text: str) -> "Topic":
+        if not (found := _TOPIC.fullmatch(text)):
+            raise UsageError(f"{text!r} is not HOST:PORT/TOPIC, as in localhost:9092/events")
+        return cls(found[1], found[2])
+
+    def __str__(self) -> str:
+        return f"{self.servers}/{self.name}"
+
+
+class ReadKafka(beam.PTransform):
+    """A topic's values, from the earliest kept, as chunks stamped with the time of reading."""
+
+    def __init__(self, topic: Topic, gather: Gather) -> None:
+        super().__init__()
+        self._topic = topic
+        self._gather = gather
+
+    def expand(self, begin: Any) -> Any:
+        topic = self._topic
+        config = {"bootstrap.servers": topic.servers, "auto.offset.reset": "earliest"}
+        # The records of an aborted transaction never happened.
+        config["isolation.level"] = "read_committed"
+        read = kafka.ReadFromKafka(
+            config | dict(topic.config),
+            [topic.name],
+            with_metadata=True,
+            expansion_service=topic.expansion_service,
+        )
+        return (
+            begin
+            | "Read" >> read
+            | "Unwrap" >> beam.Map(_unwrap)
+            | "Gather" >> beam.ParDo(self._gather).with_output_types(Chunk)
+        )
+
+
+def _unwrap(row: Any) -> tuple[str, int, bytes]:
+    return f"{row.topic}/{row.partition}", int(row.offset), row.value or b""
+
+
+def write_kafka(topic: Topic) -> Any:
+    """A transform that writes ``(key, value)`` pairs of bytes to a topic."""
+    config = {"bootstrap.servers": topic.servers, **dict(topic.config)}
+    return kafka.WriteToKafka(config, topic.name, expansion_service=topic.expansion_service)
+
+
+class ReadPubSub(beam.PTransform):
+    """A subscription's messages, as chunks stamped with the time of publishing."""
+
+    def __init__(self, subscription: str, gather: Gather) -> None:
+        from apache_beam.io.gcp.pubsub import ReadFromPubSub
+
+        super().__init__()
+        try:
+            self._read = ReadFromPubSub(subscription=subscription)
+        except ValueError:
+            raise UsageError(
+                f"--pubsub {subscription!r} is not projects/PROJECT/subscriptions/NAME"
+            ) from None
+        self._subscription = subscription
+        self._gather = gather
+
+    def expand(self, begin: Any) -> Any:
+        return (
+            begin
+            | "Read" >> self._read
+            | "Unwrap" >> beam.Map(_place, self._subscription)
+            | "Gather" >> beam.ParDo(self._gather).with_output_types(Chunk)
+        )
+
+
+def _place(data: bytes, subscription: str) -> tuple[str, int, bytes]:
+    return subscription, 0, data

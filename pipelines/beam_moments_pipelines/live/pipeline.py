@@ -1,0 +1,129 @@
+"""The pipeline behind ``beam-moments stream``, in two transforms to copy from::
+
+    batches, rejects = pipeline | ReadLive(Follow(LogFile("access.log")), options, timing)
+    results = batches | AnalyseLive(analysis, early=10)
+
+Any transform that gives `Chunk` elements stamped with their time of arrival can be the source.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+import pyarrow as pa
+import xxhash
+from apache_beam.coders import PickleCoder
+from apache_beam.transforms import trigger
+from apache_beam.transforms.userstate import ReadModifyWriteStateSpec
+
+from beam_moments_pipelines.analysis import Analyse, Analysis
+from beam_moments_pipelines.live.follow import Follow
+from beam_moments_pipelines.live.records import Parse
+from beam_moments_pipelines.live.watermark import FollowEventTime, Timing
+from beam_moments_pipelines.readers import ReadOptions
+from beam_moments_pipelines.result import Result
+from beam_moments_pipelines.store import SaveSketches
+
+# Late events that come within this many seconds of each other share a pane.
+_LATE_DELAY = 1
+
+
+class ReadLive(beam.PTransform):
+    """A source of chunks → ``(batches, rejects)``, where each reject element is a list.
+
+    With ``timing`` and a time column, the watermark follows that column. Otherwise it follows the
+    time of arrival, with which the batches are stamped.
+    """
+
+    def __init__(self, source: Any, options: ReadOptions, timing: Timing | None) -> None:
+        super().__init__()
+        self._source = source
+        self._options = options
+        self._timing = timing
+
+    def expand(self, begin: Any) -> tuple[Any, Any]:
+        parse = beam.ParDo(Parse(self._options)).with_outputs("rejects", main="batches")
+        parsed = begin | "Source" >> self._source | "Parse" >> parse
+        if self._timing is None or self._options.time is None:
+            unwrap = beam.MapTuple(_batch).with_output_types(pa.RecordBatch)
+            return parsed.batches | "Batches" >> unwrap, parsed.rejects
+        follow = FollowEventTime(self._timing, partitioned=not isinstance(self._source, Follow))
+        return parsed.batches | "EventTime" >> follow, parsed.rejects
+
+
+def _batch(partition: str, batch: Any) -> Any:
+    return batch
+
+
+class AnalyseLive(beam.PTransform):
+    """Batches → a `Result` as each window closes, and early and late ones if asked for.
+
+    Panes accumulate: each covers all of its window's events so far, and replaces the one before.
+
+    Args:
+        early: Whole seconds between the results of a window that is open and still changing.
+        allowed_lateness: Seconds for which a closed window still takes events.
+    """
+
+    def __init__(
+        self, analysis: Analysis, early: int | None = None, allowed_lateness: float = 0
+    ) -> None:
+        super().__init__()
+        self._analysis = analysis
+        self._early = early
+        self._allowed_lateness = allowed_lateness
+
+    def expand(self, batches: Any) -> Any:
+        if not self._early and not self._allowed_lateness:
+            return batches | "Analyse" >> Analyse(self._analysis)
+        firings = trigger.AfterWatermark(
+            early=trigger.AfterProcessingTime(self._early) if self._early else None,
+            late=trigger.AfterProcessingTime(_LATE_DELAY),
+        )
+        mode = trigger.AccumulationMode.ACCUMULATING
+        return (
+            batches
+            | "Analyse" >> Analyse(self._analysis, firings, mode, self._allowed_lateness)
+            | "Key" >> beam.Map(_by_key).with_output_types(tuple[str, Any])
+            | "SkipRepeats" >> beam.ParDo(_SkipRepeats()).with_output_types(Result)
+        )
+
+
+def _by_key(result: Result) -> tuple[str, Result]:
+    return repr(result.key), result
+
+
+class _SkipRepeats(beam.DoFn):
+    """Drops the panes that a runner fires as a window expires, though no late event has come."""
+
+    LAST = ReadModifyWriteStateSpec("last", PickleCoder())
+
+    def process(
+        self, element: tuple[str, Result], last: Any = beam.DoFn.StateParam(LAST)
+    ) -> Iterator[Result]:
+        result = element[1]
+        contents = (result.estimates, result.top, result.exact, result.sketches)
+        digest = xxhash.xxh3_64_intdigest(repr(contents).encode())
+        index, previous = last.read() or (-1, None)
+        if result.pane_index > index and (result.timing != "late" or digest != previous):
+            last.write((result.pane_index, digest))
+            yield result
+
+
+class SaveLive(beam.PTransform):
+    """Stores the sketches of closed windows. A roll-up reads only the last pane of each.
+
+    Early panes are left out: a replay may fire fewer of them, and one from before the failure would
+    then pass for the last. The global window has only early panes, so there they are kept.
+    """
+
+    def __init__(self, directory: str, source: str) -> None:
+        super().__init__()
+        self._save = SaveSketches(directory, sources=[source])
+
+    def expand(self, results: Any) -> Any:
+        return results | "Closed" >> beam.Filter(_worth_storing) | "Save" >> self._save
+
+
+def _worth_storing(result: Result) -> bool:
+    return result.timing != "early" or result.start is None

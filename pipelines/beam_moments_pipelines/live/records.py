@@ -1,0 +1,154 @@
+"""Raw records of a live source → Arrow batches and dead letters."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+import pyarrow as pa
+import pyarrow.compute as pc
+from apache_beam.transforms.window import GlobalWindow
+from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
+
+from beam_moments_pipelines.errors import UsageError
+from beam_moments_pipelines.live import console
+from beam_moments_pipelines.readers import ReadOptions, RecordParser, Reject
+
+# Far more than clocks drift, and less than any mistake about the time zone.
+FUTURE_MINUTES = 10
+_CHUNK_RECORDS = 10_000
+_CHUNK_BYTES = 4 << 20
+
+
+class Chunk(NamedTuple):
+    """Records of one partition, in the order they were read.
+
+    Attributes:
+        partition: Names the file, Kafka partition or subscription.
+        places: Each record's line number or offset, or 0 where there is none.
+        header: The line that names the columns of CSV records.
+        unread: What the source itself had to reject.
+    """
+
+    partition: str
+    places: list[int]
+    records: list[bytes]
+    header: bytes | None = None
+    unread: tuple[Reject, ...] = ()
+
+
+class Gather(beam.DoFn):
+    """``(partition, place, record)`` → `Chunk`, within a bundle and so without any state.
+
+    A chunk is stamped with its last arrival. It stays within one stretch of ``grain`` microseconds,
+    so that where arrival is the event time, all its records belong to the same windows.
+    """
+
+    def __init__(self, header: bytes | None, grain: int) -> None:
+        self._header = header
+        self._grain = grain
+
+    def start_bundle(self) -> None:
+        self._chunks: dict[tuple[str, int], Chunk] = {}
+        self._arrivals: dict[tuple[str, int], int] = {}
+        self._records = self._bytes = 0
+
+    def process(
+        self, element: tuple[str, int, bytes], arrival: Any = beam.DoFn.TimestampParam
+    ) -> Iterator[Any]:
+        partition, place, record = element
+        micros = arrival.micros
+        slot = (partition, micros // self._grain)
+        if (chunk := self._chunks.get(slot)) is None:
+            chunk = self._chunks[slot] = Chunk(partition, [], [], self._header)
+        chunk.places.append(place)
+        chunk.records.append(record)
+        self._arrivals[slot] = max(micros, self._arrivals.get(slot, micros))
+        self._records += 1
+        self._bytes += len(record)
+        if self._records >= _CHUNK_RECORDS or self._bytes >= _CHUNK_BYTES:
+            yield from self.finish_bundle()
+
+    def finish_bundle(self) -> Iterator[Any]:
+        for slot, chunk in self._chunks.items():
+            yield WindowedValue(chunk, Timestamp(micros=self._arrivals[slot]), [GlobalWindow()])
+        self.start_bundle()
+
+
+class Parse(beam.DoFn):
+    """`Chunk` → ``(partition, batch)``, and under the tag ``rejects`` a list of `Reject`."""
+
+    def __init__(self, options: ReadOptions) -> None:
+        self._options = options
+        self._parser: tuple[bytes | None, RecordParser] | None = None
+
+    def process(self, chunk: Chunk, arrival: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
+        batches, rejects, missing = self.parse(chunk, arrival.micros)
+        rows = sum(batch.num_rows for batch in batches)
+        console.count("rows", rows)
+        console.count("missing", missing)
+        console.count("rejected", len(rejects))
+        if missing and not console.current.totals["rows"]:
+            names = ", ".join(self._options.columns().values())
+            console.current.warn("missing", f"no record so far has a value for each of: {names}")
+        yield from ((chunk.partition, batch) for batch in batches if batch.num_rows)
+        if rejects:
+            yield beam.pvalue.TaggedOutput("rejects", rejects)
+
+    def parse(self, chunk: Chunk, arrival: int) -> tuple[list[Any], list[Reject], int]:
+        """A chunk's batches, its rejects, and the number of records with a missing value."""
+        if not chunk.records:
+            return [], list(chunk.unread), 0
+        try:
+            if self._parser is None or self._parser[0] != chunk.header:
+                self._parser = (chunk.header, RecordParser(self._options, chunk.header))
+        except UsageError as error:
+            # A rotated log may come back with other columns.
+            return [], _rejects(chunk, [(n, str(error)) for n in range(len(chunk.records))]), 0
+        parser = self._parser[1]
+        batches, failures, missing = parser.parse(chunk.records)
+        # Kafka's tombstones come as empty records, which the parser passes over.
+        missing += chunk.records.count(b"")
+        limit = arrival + FUTURE_MINUTES * 60_000_000
+        if _passes(batches, limit):
+            # Its window would hold state, and show nothing, until that time came.
+            reason = f"its time is over {FUTURE_MINUTES} minutes in the future (see --timezone)"
+            future = _future_records(parser, chunk.records, 0, limit)
+            failures = sorted([*failures, *((index, reason) for index in future)])
+            batches = [batch.filter(pc.less_equal(_times(batch), limit)) for batch in batches]
+        return batches, _rejects(chunk, failures), missing
+
+
+def _rejects(chunk: Chunk, failures: list[tuple[int, str]]) -> list[Reject]:
+    return [*chunk.unread] + [
+        Reject(chunk.partition, chunk.places[index], reason, as_text(chunk.records[index]))
+        for index, reason in failures
+    ]
+
+
+def as_text(record: bytes) -> str:
+    return record.decode("utf-8", "backslashreplace")
+
+
+def _times(batch: Any) -> Any:
+    return batch["time"].cast(pa.int64())
+
+
+def _passes(batches: list[Any], limit: int) -> bool:
+    timed = (batch for batch in batches if batch.num_rows and "time" in batch.schema.names)
+    return any(pc.max(_times(batch)).as_py() > limit for batch in timed)
+
+
+def _future_records(
+    parser: RecordParser, records: list[bytes], first: int, limit: int
+) -> list[int]:
+    # A batch does not say which record each row came from, so the culprits are found by halving.
+    if not _passes(parser.parse(records)[0], limit):
+        return []
+    if len(records) == 1:
+        return [first]
+    half = len(records) // 2
+    return [
+        *_future_records(parser, records[:half], first, limit),
+        *_future_records(parser, records[half:], first + half, limit),
+    ]

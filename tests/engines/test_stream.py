@@ -1,0 +1,305 @@
+"""`beam-moments stream` as a user runs it: a process of its own, on a real engine.
+
+Every wait is for a result, never for a length of time. Replayed events stop in the middle of an
+hour, so a slow machine cannot close a window that the test expects to be open.
+"""
+
+import contextlib
+import json
+import os
+import random
+import signal
+import subprocess
+import sys
+from collections import Counter
+from datetime import UTC, datetime
+
+import pytest
+
+from beam_moments_pipelines.live.generate import traffic
+from tests.engines import fetch
+from tests.engines.kafka_broker import expansion_service, kafka_broker
+from tests.engines.service import PATIENCE, wait_until
+
+COMMAND = [sys.executable, "-m", "beam_moments_pipelines"]
+MIDNIGHT = 1_442_016_000  # 2015-09-12
+HOUR = 3600
+HOURLY = ["--item=user", "--time=time", "--window=1h", "--moments=0,1,2", "--format=jsonl"]
+
+
+class Stream:
+    """The running command."""
+
+    def __init__(self, folder, args, env):
+        self._out, self._err = folder / "stdout", folder / "stderr"
+        with self._out.open("w") as out, self._err.open("w") as err:
+            self.process = subprocess.Popen(
+                [*COMMAND, "stream", *map(str, args)],
+                stdout=out,
+                stderr=err,
+                env={**os.environ, **env},
+                process_group=0,
+                # A shell starts its background jobs with Ctrl-C ignored.
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+            )
+
+    def results(self):
+        return [json.loads(line) for line in self._out.read_text().split("\n")[:-1]]
+
+    def errors(self):
+        return self._err.read_text()
+
+    def wait(self, condition, what):
+        def holds():
+            assert self.process.poll() is None, self.errors()
+            return condition()
+
+        try:
+            return wait_until(holds, what)
+        except TimeoutError as error:
+            pytest.fail(f"{error}\n{self._out.read_text()}\n{self.errors()}")
+
+    def wait_for(self, hour, pane, count, results=None):
+        """The result of an hour that has this pane and counts this many events."""
+
+        def found():
+            wanted = (MIDNIGHT + hour * HOUR, pane, count)
+            candidates = (results or self.results)()
+            return [r for r in candidates if (start_of(r), r["pane"], r["F1"]["value"]) == wanted]
+
+        return self.wait(found, f"the {pane} pane of hour {hour} with {count} events")[-1]
+
+    def interrupt(self):
+        """Presses Ctrl-C, which a terminal sends to the whole group. Gives the closing line."""
+        os.killpg(self.process.pid, signal.SIGINT)
+        assert self.process.wait(PATIENCE) == 0, self.errors()
+        lines = self.errors().splitlines()
+        assert "Traceback" not in self.errors()
+        return next(line for line in lines if line.startswith("beam-moments: stopped"))
+
+
+@pytest.fixture
+def stream(tmp_path):
+    started = []
+
+    def start(*args, env=None):
+        started.append(Stream(tmp_path, args, env or {}))
+        return started[-1]
+
+    yield start
+    for each in started:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(each.process.pid, signal.SIGKILL)
+        each.process.wait()
+
+
+@pytest.fixture(params=["flink", "prism"])
+def on_engine(request, stream):
+    """Starts the command on Flink, or with no runner named and Prism on PATH."""
+    if request.param == "flink":
+        flags = local_workers(request.getfixturevalue("flink"))
+        return lambda *args: stream(*args, *flags)
+    path = f"{fetch.prism().parent}{os.pathsep}{os.environ['PATH']}"
+    return lambda *args: stream(*args, env={"PATH": path})
+
+
+@pytest.fixture(scope="module")
+def broker(tmp_path_factory):
+    with kafka_broker(tmp_path_factory.mktemp("kafka")) as broker:
+        yield broker
+
+
+@pytest.fixture(scope="module")
+def connector(tmp_path_factory):
+    with expansion_service(tmp_path_factory.mktemp("expansion")) as address:
+        yield f"--expansion-service={address}"
+
+
+def local_workers(flink):
+    return [flag for flag in flink.args() if not flag.startswith("--environment_")]
+
+
+def events(first, last, step=3):
+    """Seeded events, from and to these seconds after midnight."""
+    draw = random.Random(first)
+    return [
+        {"time": MIDNIGHT + second, "user": f"user-{int(300 * draw.random() ** 2)}"}
+        for second in range(first, last, step)
+    ]
+
+
+def records(sent):
+    return [json.dumps(event).encode() for event in sent]
+
+
+def lines(sent):
+    return b"".join(record + b"\n" for record in records(sent))
+
+
+def append(path, data):
+    with path.open("ab") as file:
+        file.write(data)
+
+
+def users_in(hour, sent):
+    return [event["user"] for event in sent if (event["time"] - MIDNIGHT) // HOUR == hour]
+
+
+def start_of(result):
+    return round(datetime.fromisoformat(result["window_start"]).astimezone(UTC).timestamp())
+
+
+def read_json(folder):
+    texts = (path.read_text() for path in sorted(folder.glob("*.jsonl")))
+    return [json.loads(line) for text in texts for line in text.splitlines()]
+
+
+def assert_moments(result, users):
+    """Windows this small are counted exactly."""
+    counts = Counter(users).values()
+    truth = [len(counts), sum(counts), sum(count**2 for count in counts)]
+    assert [result[name]["value"] for name in ("F0", "F1", "F2")] == truth
+
+
+def test_generated_traffic_gives_each_window_as_it_closes(on_engine):
+    job = on_engine("--generate=50", "--window=2s", "--moments=0,1,2", "--format=jsonl")
+    job.wait(lambda: len(job.results()) >= 4, "four windows")
+    assert "events read" in job.interrupt()
+    # The job starts somewhere inside its first window.
+    whole = sorted(job.results(), key=start_of)[1:4]
+    assert len({start_of(result) for result in whole}) == 3
+    for result in whole:
+        assert result["pane"] == "on_time"
+        sent = traffic(50).between(start_of(result), start_of(result) + 2)
+        assert_moments(result, sent["user"].to_pylist())
+
+
+def test_a_followed_log_survives_rotation_and_bad_lines(on_engine, tmp_path):
+    log, rejects = tmp_path / "app.log", tmp_path / "rejects"
+    sent = events(0, 3 * HOUR)
+    wild = lines([{"time": MIDNIGHT + 10**8, "user": "wild"}, {"time": 2**35, "user": "future"}])
+    half_line = lines(sent[1800:1801])
+    log.write_bytes(lines(sent[:600]) + b"{broken\n" + wild + lines(sent[600:1800]) + half_line[:9])
+    job = on_engine("--follow", log, *HOURLY, "--idle=1s", "--rejects", rejects)
+    assert_moments(job.wait_for(0, "on_time", 1200), users_in(0, sent))
+
+    # Once it is silent the source's time runs on by the wall clock, so it resumes with a gap.
+    sent = sent[:1801] + events(2 * HOUR - 600, 3 * HOUR)
+    append(log, half_line[9:] + lines(events(60, 69)) + lines(sent[1801:1900]))
+    log.rename(tmp_path / "app.log.1")
+    log.write_bytes(lines(sent[1900:]))
+    # Nothing comes after the third hour: silence has to close it.
+    for hour in (1, 2):
+        users = users_in(hour, sent)
+        assert_moments(job.wait_for(hour, "on_time", len(users)), users)
+
+    job.wait(lambda: len(read_json(rejects)) >= 2, "the dead letters")
+    assert f"{len(sent) + 4:,} events read, 3 of them too late; 2 rejected" in job.interrupt()
+    assert len(job.results()) == 3
+    broken, future = sorted(read_json(rejects), key=lambda reject: reject["line"])
+    assert (broken["file"], broken["line"], broken["text"]) == (str(log), 601, "{broken")
+    assert "future" in future["reason"]
+
+
+def test_early_and_late_panes_are_named_and_stored_once(on_engine, tmp_path):
+    log, output, store = tmp_path / "app.log", tmp_path / "output", tmp_path / "store"
+    sent = events(0, 1200)
+    log.write_bytes(lines(sent))
+    panes = ["--early=1s", "--allowed-lateness=1d"]
+    job = on_engine("--follow", log, *HOURLY, *panes, "--output", output, "--save-sketches", store)
+
+    def expect(pane):
+        users = users_in(0, sent)
+        assert_moments(job.wait_for(0, pane, len(users), lambda: read_json(output)), users)
+
+    def send(more):
+        sent.extend(more)
+        append(log, lines(more))
+
+    expect("early")
+    send(events(3000, HOUR + 1200))
+    expect("on_time")
+    job.wait(lambda: list(store.glob("2015*")), "the on-time pane's sketches")
+    stored = len(list(store.glob("2015*")))
+    send(events(1200, 1203))
+    expect("late")
+    job.wait(lambda: len(list(store.glob("2015*"))) > stored, "the late pane's sketches")
+    job.interrupt()
+
+    assert len([r for r in read_json(output) if start_of(r) == MIDNIGHT]) == 1
+    merge = [*COMMAND, "merge", store, "--window=1d", "--format=jsonl"]
+    (day,) = subprocess.run(merge, capture_output=True, check=True).stdout.splitlines()
+    assert_moments(json.loads(day), users_in(0, sent))
+
+
+def test_kafka_to_kafka_by_the_time_in_the_records(flink, broker, connector, stream):
+    source = broker.create("events", partitions=3)
+    sinks = [f"--{name}=kafka://{broker.create(name)}" for name in ("output", "rejects")]
+    ahead, behind = events(0, 3 * HOUR + 1800), events(1, HOUR + 1800)
+    # One partition is two hours ahead of the other, and the third stays empty.
+    broker.send("events", [*records(ahead), b"{broken", None], partition=0)
+    broker.send("events", records(behind), partition=1)
+    job = stream("--kafka", source, *HOURLY, *sinks, connector, *local_workers(flink))
+
+    def results():
+        return [json.loads(value) for value in broker.read("output")]
+
+    for hour in range(3):
+        users = users_in(hour, ahead + behind)
+        assert_moments(job.wait_for(hour, "on_time", len(users), results), users)
+    (reject,) = map(json.loads, job.wait(lambda: broker.read("rejects"), "the dead letter"))
+    assert (reject["file"], reject["line"], reject["text"]) == ("events/0", len(ahead), "{broken")
+    assert "0 of them too late; 1 rejected, 1 with a missing value" in job.interrupt()
+    assert len(results()) == 3
+    wait_until(lambda: not flink.running_jobs(), "Ctrl-C to cancel the job")
+
+
+@pytest.mark.parametrize("kind", ["kafka", "follow"])
+def test_recovery_loses_nothing_and_counts_nothing_twice(
+    kind, flink, broker, connector, stream, tmp_path
+):
+    log, output = tmp_path / "app.log", tmp_path / "output"
+    log.touch()
+    sent = []
+
+    def send(more):
+        sent.extend(more)
+        if kind == "kafka":
+            broker.send("recovered", records(more))
+        else:
+            append(log, lines(more))
+
+    def expect(hour):
+        users = users_in(hour, sent)
+        assert_moments(job.wait_for(hour, "on_time", len(users), lambda: read_json(output)), users)
+
+    def checkpoints():
+        (running,) = flink.running_jobs()
+        return flink.rest(f"jobs/{running}/checkpoints")["counts"]
+
+    source = ["--follow", log]
+    if kind == "kafka":
+        source = ["--kafka", broker.create("recovered"), connector]
+    send(events(0, HOUR + 900))
+    flags = flink.args(checkpointing_interval=1000)
+    job = stream(*source, *HOURLY, "--idle=2s", "--output", output, *flags)
+    expect(0)
+    before = checkpoints()["completed"]
+    job.wait(lambda: checkpoints()["completed"] >= before + 2, "a checkpoint in mid-window")
+
+    send(events(HOUR + 1500, HOUR + 2100))
+    flink.workers.kill()
+    flink.workers.start()
+    flink.workers.wait_for_port(flink.workers.port)
+    send(events(HOUR + 2700, 2 * HOUR + 900))
+    expect(1)
+    expect(0)
+    assert checkpoints()["restored"] >= 1
+    job.interrupt()
+
+
+def test_a_topic_that_does_not_exist_is_named(flink, broker, connector, stream):
+    job = stream("--kafka", f"{broker.address}/absent", *HOURLY, connector, *local_workers(flink))
+    assert job.process.wait(PATIENCE) != 0
+    assert "absent" in job.errors().splitlines()[-1]
+    assert "Traceback" not in job.errors()

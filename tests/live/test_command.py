@@ -1,0 +1,139 @@
+"""What `stream` refuses, and the graphs it builds. No engine is started and no connection made."""
+
+import argparse
+import csv
+import json
+import socket
+
+import apache_beam as beam
+import pytest
+from apache_beam.testing.test_stream import TestStream
+
+from beam_moments_pipelines.analysis import Analysis
+from beam_moments_pipelines.cli import stream
+from beam_moments_pipelines.cli.main import main
+from beam_moments_pipelines.cli.stream_job import StreamJob
+from beam_moments_pipelines.live import console
+from beam_moments_pipelines.live.brokers import ReadPubSub
+from beam_moments_pipelines.live.engine import Engine
+from beam_moments_pipelines.live.pipeline import AnalyseLive, ReadLive
+from beam_moments_pipelines.live.records import Gather
+from beam_moments_pipelines.live.sinks import WriteResults
+from beam_moments_pipelines.live.watermark import Timing
+from beam_moments_pipelines.readers import ReadOptions
+
+GENERATE = "--generate 10 --window 1m"
+COUNT = "--item user --window 1m"
+PRISM = "--runner=PrismRunner"
+FLINK = "--runner=FlinkRunner"
+
+
+@pytest.fixture(autouse=True)
+def offline(tmp_path, monkeypatch):
+    def refuse(*args):
+        pytest.fail(f"a connection was attempted: {args}")
+
+    monkeypatch.setattr(socket.socket, "connect", refuse)
+    monkeypatch.setattr(StreamJob, "run", lambda self: pytest.fail("the job was accepted"))
+    monkeypatch.setattr(console, "current", console.Console())
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "app.log").write_text('{"name": "a"}\n' * 20)
+    (tmp_path / "app.csv").write_text("time,name\n")
+    (tmp_path / "wide.log").write_text("a\n", encoding="utf-16")
+    (tmp_path / "old.gz").write_bytes(b"\x1f\x8b\x08")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--window 1m", "name a source"),
+        (f"{GENERATE} --follow app.log", "not allowed with"),
+        ("--generate 0 --window 1m", "from 1 to"),
+        ("--generate 10", "say when to report"),
+        (f"{GENERATE} --early 500ms", "whole seconds"),
+        (f"{GENERATE} --item ip", "use user or channel or bytes"),
+        (f"{GENERATE} --strict", "use --rejects"),
+        (f"{GENERATE} --kafka-option a=b", "only to Kafka"),
+        (GENERATE, "go install"),
+        (f"{GENERATE} --runner=DirectRunner", "can run a live source"),
+        (f"{GENERATE} --runner=FnApiRunner", "can run a live source"),
+        (f"{GENERATE} --runner=PortableRunner --job_endpoint=embed", "can run a live source"),
+        (f"{GENERATE} --runner=PortableRunner", "needs --job_endpoint"),
+        (f"{GENERATE} {FLINK} --environment_type=DOCKER", "cannot print here"),
+        (f"{GENERATE} {PRISM} --output app.log", "must be a directory"),
+        ("--follow app.log --window 1m", "--item is required"),
+        (f"--follow app.log {COUNT} --idle 1m", "needs --time"),
+        (f"--follow absent.log {COUNT} {PRISM}", "no such regular file"),
+        (f"--follow app.log {COUNT} {PRISM}", "no usable line among the first 20"),
+        (f"--follow app.csv {COUNT} {PRISM}", "name"),
+        (f"--follow wide.log {COUNT} {PRISM}", "UTF-16"),
+        (f"--follow old.gz {COUNT} {PRISM}", "compressed"),
+        (f"--kafka localhost:1/t {COUNT}", "needs --runner=FlinkRunner"),
+        (f"--kafka localhost/t {COUNT} {FLINK}", "is not HOST:PORT/TOPIC"),
+        (f"--kafka localhost:1/t {COUNT} {FLINK} --input-format csv", "need --header"),
+        (f"--kafka localhost:1/t {COUNT} {FLINK} --output kafka://localhost:1/t", "named twice"),
+        (f"--pubsub projects/example/subscriptions/s {COUNT} {FLINK}", "DataflowRunner"),
+        (f"--pubsub s {COUNT} --runner=DataflowRunner --output out", "is not projects/PROJECT"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_status_2(flags, message, capsys):
+    assert main(["stream", *flags.split()]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_a_prism_on_path_is_used_when_no_runner_is_named(tmp_path):
+    (tmp_path / "prism").touch(mode=0o755)
+    engine = Engine.choose([])
+    assert {"--runner=PrismRunner", f"--prism_location={tmp_path / 'prism'}"} <= set(engine.flags)
+    assert (engine.in_process, engine.outlives_command) == (True, False)
+
+
+def test_flink_gets_checkpoints_unless_the_user_has_chosen():
+    def intervals(*flags):
+        return [flag for flag in Engine.choose([FLINK, *flags]).flags if "checkpointing" in flag]
+
+    assert intervals() == ["--checkpointing_interval=10000"]
+    assert intervals("--checkpointing_interval=5") == ["--checkpointing_interval=5"]
+
+
+def test_every_flag_reaches_the_graph():
+    parser = argparse.ArgumentParser()
+    stream.add_arguments(parser)
+    flags = "--follow app.csv --item name --time time --window 1m --early 3s --allowed-lateness 2m"
+    args = parser.parse_args([*flags.split(), "--output=o", "--rejects=r", "--save-sketches=s"])
+    graph = StreamJob(args, [FLINK]).build().to_runner_api().components
+    labels = {transform.unique_name for transform in graph.transforms.values()}
+    assert {"Read/EventTime/Hold", "Results/Write", "Rejects/Write", "Sketches/Save"} <= labels
+    windowed = [s for s in graph.windowing_strategies.values() if "fixed" in s.window_fn.urn]
+    assert {strategy.allowed_lateness for strategy in windowed} == {120_000}
+    assert all("delay_millis: 3000" in str(strategy.trigger) for strategy in windowed)
+
+
+def test_the_pubsub_graph_reads_the_subscription_without_bound():
+    subscription = "projects/example/subscriptions/events"
+    pipeline = beam.Pipeline("FnApiRunner")
+    source = ReadPubSub(subscription, Gather(None, 60_000_000))
+    batches, _ = pipeline | ReadLive(source, ReadOptions(item="user", time="time"), Timing(60))
+    results = batches | AnalyseLive(Analysis(window=60))
+    assert not results.is_bounded
+    assert subscription.encode() in pipeline.to_runner_api().SerializeToString()
+
+
+def test_without_a_time_column_messages_fall_in_the_window_of_their_arrival(capsys):
+    messages = TestStream()
+    for arrival, user, channel in [(1, "a", "x"), (2, "a", "x"), (59, "b", "y"), (60, "c", "x")]:
+        record = json.dumps({"user": user, "channel": channel}).encode()
+        messages.add_elements([beam.window.TimestampedValue(("s", 0, record), arrival)])
+    source = messages.advance_watermark_to_infinity() | beam.ParDo(Gather(None, 60_000_000))
+    with beam.Pipeline("BundleBasedDirectRunner", argv=["--streaming"]) as pipeline:
+        batches, _ = pipeline | ReadLive(source, ReadOptions(item="user", key="channel"), None)
+        analysis = Analysis(moments=(1,), window=60, keyed=True, timed=False)
+        batches | AnalyseLive(analysis) | WriteResults(None, "csv")
+    rows = csv.DictReader(capsys.readouterr().out.splitlines())
+    assert sorted((row["window_start"][14:16], row["key"], row["F1"]) for row in rows) == [
+        ("00", "x", "2"),
+        ("00", "y", "1"),
+        ("01", "x", "1"),
+    ]

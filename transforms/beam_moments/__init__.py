@@ -8,25 +8,48 @@ from typing import TYPE_CHECKING, Any
 
 from beam_moments.sketches.estimate import Estimate
 from beam_moments.sketches.loading import load_sketch
+from beam_moments.sketches.sizing import median_of_means, median_of_means_size
 from beam_moments.sketches.wire import SketchFormatError
 
 if TYPE_CHECKING:
     from beam_moments.approximate.transforms import Approximate
-    from beam_moments.estimators import DistinctCountFn
+    from beam_moments.estimators import (
+        AmsSampleFn,
+        CvmFn,
+        DistinctCountFn,
+        EntropyFn,
+        FrequencySumFn,
+        GaussianProjectionFn,
+        HeavyHittersFn,
+        MinHashFn,
+        MomentsFn,
+        TugOfWarFn,
+    )
     from beam_moments.join_size import JoinSize
     from beam_moments.sampling import ReservoirFn
     from beam_moments.stored import MergeSketchesFn, SketchFn
 
 __all__ = [
+    "AmsSampleFn",
     "Approximate",
+    "CvmFn",
     "DistinctCountFn",
+    "EntropyFn",
     "Estimate",
+    "FrequencySumFn",
+    "GaussianProjectionFn",
+    "HeavyHittersFn",
     "JoinSize",
     "MergeSketchesFn",
+    "MinHashFn",
+    "MomentsFn",
     "ReservoirFn",
     "SketchFn",
     "SketchFormatError",
+    "TugOfWarFn",
     "load_sketch",
+    "median_of_means",
+    "median_of_means_size",
 ]
 
 

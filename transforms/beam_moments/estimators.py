@@ -4,11 +4,52 @@
 functions. With `weighted=True` each element is a pair `(item, count)`.
 """
 
+from collections.abc import Iterable
+from typing import Any
+
 import apache_beam as beam
 
 from beam_moments.combiner import EstimatorFn
+from beam_moments.sketches.ams_sample import AmsSample
+from beam_moments.sketches.cvm import Cvm
+from beam_moments.sketches.entropy import Entropy
 from beam_moments.sketches.estimate import Estimate
+from beam_moments.sketches.frequency_sum import FrequencySum, Function, check_function
+from beam_moments.sketches.gaussian_projection import GaussianProjection
+from beam_moments.sketches.heavy_hitters import HeavyHitters
+from beam_moments.sketches.min_hash import MinHash
+from beam_moments.sketches.moments import Moments
+from beam_moments.sketches.tug_of_war import TugOfWar
 from beam_moments.sketches.ultraloglog import DistinctCount
+
+
+# The keys are ints and floats, and a coder of floats would turn the one into the other.
+@beam.typehints.with_output_types(dict[Any, Estimate])
+class MomentsFn(EstimatorFn):
+    """`{order: Estimate}` of `F_order = Σ f_i**order`, for any orders from 0 to `math.inf`.
+
+    `epsilon` is the relative error of F0 (0.02 if None) and F2 (0.05), and F1 is exact. No small
+    sketch can promise a relative error for the other orders: they keep `capacity` items (8,192 for
+    whole orders up to 10, else 16,384), and their intervals say how well that did. F∞ keeps
+    `capacity` items (1,000) or `1 / epsilon`, whichever is more, and is within F1 over that number.
+    Counts may be negative if every order is 1 or 2. No input gives 0 for every order.
+
+    >>> moments = MomentsFn(orders=(0, 2, 3)).apply(["ann", "bob", "ann"])
+    >>> {order: estimate.value for order, estimate in moments.items()}
+    {0: 2, 2: 5, 3: 9}
+    """
+
+    def __init__(
+        self,
+        orders: Iterable[float] = (0, 1, 2),
+        epsilon: float | None = None,
+        delta: float = 0.05,
+        capacity: int | None = None,
+        *,
+        seed: int = 0,
+        weighted: bool = False,
+    ) -> None:
+        super().__init__(Moments.sized(orders, epsilon, delta, capacity, seed), weighted)
 
 
 @beam.typehints.with_output_types(Estimate)
@@ -23,3 +64,147 @@ class DistinctCountFn(EstimatorFn):
         self, epsilon: float = 0.02, *, delta: float = 0.05, seed: int = 0, weighted: bool = False
     ) -> None:
         super().__init__(DistinctCount.sized(epsilon, delta, seed), weighted)
+
+
+@beam.typehints.with_output_types(Estimate)
+class MinHashFn(EstimatorFn):
+    """F0 within `epsilon`, from the minima of many hash functions. No input gives 0.
+
+    >>> MinHashFn().apply(["ann", "bob", "ann"]).value
+    2
+    """
+
+    def __init__(
+        self, epsilon: float = 0.1, *, delta: float = 0.05, seed: int = 0, weighted: bool = False
+    ) -> None:
+        super().__init__(MinHash.sized(epsilon, delta, seed), weighted)
+
+
+@beam.typehints.with_output_types(Estimate)
+class CvmFn(EstimatorFn):
+    """F0 within `epsilon`, from a sample of the items that halves when full. No input gives 0.
+
+    >>> CvmFn().apply(["ann", "bob", "ann"]).value
+    2
+    """
+
+    def __init__(
+        self, epsilon: float = 0.05, *, delta: float = 0.05, seed: int = 0, weighted: bool = False
+    ) -> None:
+        super().__init__(Cvm.sized(epsilon, delta, seed), weighted)
+
+
+@beam.typehints.with_output_types(Estimate)
+class TugOfWarFn(EstimatorFn):
+    """F2 within `epsilon`. Counts may be negative. No input gives 0.
+
+    Its sketches also have `join_size(other)`, `l2_distance(other)` and `frequency(item)`.
+
+    >>> TugOfWarFn(weighted=True).apply([("ann", 3), ("bob", 1), ("ann", -1)]).value
+    5
+    """
+
+    def __init__(
+        self, epsilon: float = 0.05, *, delta: float = 0.05, seed: int = 0, weighted: bool = False
+    ) -> None:
+        super().__init__(TugOfWar.sized(epsilon, delta, seed), weighted)
+
+
+@beam.typehints.with_output_types(Estimate)
+class GaussianProjectionFn(EstimatorFn):
+    """F2 within `epsilon`, by a random projection. Counts may be negative. No input gives 0.
+
+    >>> GaussianProjectionFn().apply(["ann", "bob", "ann"]).value
+    5
+    """
+
+    def __init__(
+        self, epsilon: float = 0.1, *, delta: float = 0.05, seed: int = 0, weighted: bool = False
+    ) -> None:
+        super().__init__(GaussianProjection.sized(epsilon, delta, seed), weighted)
+
+
+@beam.typehints.with_output_types(Estimate)
+class AmsSampleFn(EstimatorFn):
+    """F_k without bias, for a whole `k` from 1 to 10, from `capacity` items. No input gives 0.
+
+    The sample is drawn with fresh coins, so above `capacity` distinct items two runs differ.
+
+    >>> AmsSampleFn(k=3).apply(["ann", "bob", "ann"]).value
+    9
+    """
+
+    def __init__(
+        self,
+        k: int,
+        capacity: int = 8192,
+        *,
+        delta: float = 0.05,
+        seed: int = 0,
+        weighted: bool = False,
+    ) -> None:
+        super().__init__(AmsSample(seed, delta, k, capacity), weighted)
+
+
+@beam.typehints.with_output_types(Estimate)
+class FrequencySumFn(EstimatorFn):
+    """`Σ g(f_i)`, from a sample of `capacity` items. No input gives 0.
+
+    `g` maps a NumPy array of frequencies, as floats, to an array of numbers. It must never fall,
+    and `g(0)` must be 0. It is not stored, so a sketch takes it again: `sketch.estimate(g)`.
+
+    >>> FrequencySumFn(lambda f: f >= 2).apply(["ann", "bob", "ann"]).value
+    1.0
+    """
+
+    def __init__(
+        self,
+        g: Function,
+        capacity: int = 16384,
+        *,
+        delta: float = 0.05,
+        seed: int = 0,
+        weighted: bool = False,
+    ) -> None:
+        super().__init__(FrequencySum(seed, delta, capacity), weighted)
+        self._g = check_function(g)
+
+    def extract_output(self, accumulator: Any) -> Any:
+        return accumulator.sum(self._g)
+
+
+@beam.typehints.with_output_types(Estimate)
+class EntropyFn(EstimatorFn):
+    """The Shannon entropy of the items in bits, from a sample of `capacity`. No input gives 0.
+
+    >>> EntropyFn().apply(["ann", "bob", "ann", "cy"]).value
+    1.5
+    """
+
+    def __init__(
+        self, capacity: int = 16384, *, delta: float = 0.05, seed: int = 0, weighted: bool = False
+    ) -> None:
+        super().__init__(Entropy(seed, delta, capacity), weighted)
+
+
+@beam.typehints.with_output_types(list[tuple[Any, Estimate]])
+class HeavyHittersFn(EstimatorFn):
+    """Up to `top` pairs `(item, Estimate)`, most frequent first, each within `epsilon * F1`.
+
+    The bounds always hold. Items too rare to stand out may be left out, so the list can be shorter
+    than `top`, and no input gives `[]`. Its sketches also have `frequency(item)`.
+
+    >>> [(item, n.value) for item, n in HeavyHittersFn(top=2).apply(["cy", "bob", "ann", "cy"])]
+    [('cy', 2), ('ann', 1)]
+    """
+
+    def __init__(
+        self,
+        top: int = 10,
+        epsilon: float = 0.001,
+        *,
+        delta: float = 0.05,
+        seed: int = 0,
+        weighted: bool = False,
+    ) -> None:
+        super().__init__(HeavyHitters(seed, delta, epsilon, top), weighted)

@@ -3,8 +3,17 @@
 import functools
 
 from beam_moments.sketches import wire
+from beam_moments.sketches.ams_sample import AmsSample
+from beam_moments.sketches.cvm import Cvm
+from beam_moments.sketches.entropy import Entropy
+from beam_moments.sketches.frequency_sum import FrequencySum
+from beam_moments.sketches.gaussian_projection import GaussianProjection
+from beam_moments.sketches.heavy_hitters import HeavyHitters
+from beam_moments.sketches.min_hash import MinHash
+from beam_moments.sketches.moments import Moments
 from beam_moments.sketches.reservoir import Reservoir
 from beam_moments.sketches.sketch import Estimator, Sketch
+from beam_moments.sketches.tug_of_war import TugOfWar
 from beam_moments.sketches.ultraloglog import DistinctCount
 from beam_moments.sketches.values import read_value
 
@@ -12,6 +21,15 @@ _KINDS: dict[int, type[Estimator]] = {
     estimator.KIND: estimator
     for estimator in [
         DistinctCount,
+        TugOfWar,
+        AmsSample,
+        Moments,
+        MinHash,
+        Cvm,
+        GaussianProjection,
+        FrequencySum,
+        Entropy,
+        HeavyHitters,
         Reservoir,
     ]
 }

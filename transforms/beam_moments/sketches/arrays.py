@@ -1,0 +1,80 @@
+"""The two kinds of array that summaries hold: rising hashes, and 64-bit integers."""
+
+import numpy as np
+
+from beam_moments.sketches import wire
+from beam_moments.sketches.columns import Positions
+from beam_moments.sketches.counts import Counts, checked
+from beam_moments.sketches.hashing import Hashes
+
+_WIDTHS: dict[int, type[np.signedinteger]] = {1: np.int8, 2: np.int16, 4: np.int32, 8: np.int64}
+# The most that a length, a total or the width of a run of integers adds to a payload.
+FIELD_BYTES = 10
+
+
+def union(left: Hashes, right: Hashes) -> tuple[Hashes, Positions, Positions]:
+    """The rising union of two rising arrays, and where in it the elements of each are."""
+    both = np.concatenate((left, right))
+    if not len(left) or not len(right):
+        return both, np.arange(len(left)), np.arange(len(right))
+    # The stable sort finds the two runs, and only merges them.
+    order = np.argsort(both, kind="stable")
+    both = both.take(order)
+    first = np.ones(len(both), bool)
+    np.not_equal(both[1:], both[:-1], out=first[1:])
+    places = np.empty(len(both), np.intp)
+    places[order] = np.cumsum(first) - 1
+    return both.compress(first), places[: len(left)], places[len(left) :]
+
+
+def write_hashes(hashes: Hashes) -> bytes:
+    return wire.varint(len(hashes)) + hashes.tobytes()
+
+
+def read_hashes(reader: wire.Reader, capacity: int) -> Hashes:
+    size = reader.varint()
+    if size > capacity:
+        raise wire.damaged(f"it holds {size} items, above its capacity of {capacity}")
+    hashes = reader.array(np.uint64, size)
+    if (hashes[1:] <= hashes[:-1]).any():
+        raise wire.damaged("its hashes are not in rising order")
+    return hashes
+
+
+def magnitude(integers: Counts) -> int:
+    """The largest absolute value."""
+    return max(int(integers.max(initial=0)), -int(integers.min(initial=0)))
+
+
+def added(left: Counts, right: Counts) -> Counts:
+    """The sum of two arrays, as a new one, or `CountOverflowError`."""
+    if magnitude(left) + magnitude(right) < 2**63:
+        return left + right
+    return checked(left.astype(object) + right.astype(object))
+
+
+def write_integers(integers: Counts) -> bytes:
+    """Integers at the width that takes least room. Those too large for it follow in full."""
+    sizes = np.abs(integers)
+    width, cost = 8, 8 * len(integers)
+    for narrower in (4, 2, 1):
+        total = narrower * len(sizes) + 8 * int(np.count_nonzero(sizes >= 1 << 8 * narrower - 1))
+        if total <= cost:
+            width, cost = narrower, total
+    large = np.flatnonzero(sizes > (1 << 8 * width - 1) - 1)
+    narrow = integers.astype(_WIDTHS[width])
+    narrow[large] = -1 << 8 * width - 1
+    return bytes([width]) + narrow.tobytes() + integers[large].tobytes()
+
+
+def read_integers(reader: wire.Reader, size: int, least: int = 1 - 2**63) -> Counts:
+    width = reader.byte()
+    if width not in _WIDTHS:
+        raise wire.damaged(f"{width} is not the width of an integer")
+    narrow = reader.array(_WIDTHS[width], size)
+    large = np.flatnonzero(narrow == -1 << 8 * width - 1)
+    integers = narrow.astype(np.int64)
+    integers[large] = reader.array(np.int64, len(large))
+    if integers.min(initial=least) < least:
+        raise wire.damaged(f"it holds a count of {integers.min()}")
+    return integers

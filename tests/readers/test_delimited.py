@@ -70,6 +70,7 @@ def test_bad_rows_are_rejected_with_their_line_and_text(read):
         (13, '8,"i'),
     ]
     assert reading.rejects[1].reason == "the row has 3 fields, not 2"
+    assert reading.rejects[3].reason.endswith("(quotes carry it over 2 lines)")
 
 
 def test_a_bad_value_in_a_clean_block_has_its_true_line(read):

@@ -73,6 +73,11 @@ def test_a_bad_line_is_rejected_alone(read, bad, reason):
     assert reason in found
 
 
+def test_a_first_line_that_is_cut_off_is_not_taken_for_pretty_printing(read):
+    reading = read('{"user": 1,\n{"user": 2}\n{"us\n', "e.jsonl")
+    assert (reading.items, reading.lines) == ([2], [1, 3])
+
+
 def test_nesting_up_to_the_limit_is_read(read):
     deep = '{"user": "a", "y": ' + '{"y": ' * (MAX_DEPTH - 1) + "1" + "}" * MAX_DEPTH
     assert read(deep + '\n{"user": 1}\n', "e.jsonl").items == ["a", 1]

@@ -17,6 +17,11 @@ def test_anything_else_is_rejected(read, text):
     assert (reading.column("weight"), reading.lines) == ([1], [3])
 
 
+def test_a_huge_weight_is_rejected_with_a_short_reason(read):
+    (reject,) = read("user;n\na;" + "1" * 100_000 + "x\n", weight="n").rejects
+    assert len(reject.reason) < 200
+
+
 def test_a_negative_weight_stops_the_run_unless_deletions_are_allowed(read):
     with pytest.raises(UsageError, match="line 3: the weight -2 is negative"):
         read("user,n\na,1\na,-2\n", weight="n")

@@ -87,7 +87,8 @@ class Delimited(TextFormat):
             if self._is_filler(record, data):
                 continue
             if reason := self._fault(record, data):
-                parsed.faults.append((record.line, reason))
+                extent = f" (quotes carry it over {record.span} lines)" * (record.span > 1)
+                parsed.faults.append((record.line, reason + extent))
             elif record.fields:
                 lines.append(record.line)
                 for role, place in self.places.items():
@@ -118,7 +119,7 @@ class Delimited(TextFormat):
         if self.delimiter == b"\t" and record.span > 1 and self.width > 1:
             lines = data[record.start : record.end].splitlines()
             if all(line.count(b"\t") == self.width - 1 for line in lines):
-                return f"stray quotes join {record.span} lines that each look like a whole row"
+                return "the row has stray quotes, as each of its lines looks like a whole row"
         return None
 
 

@@ -112,10 +112,10 @@ def _format_name(sample: bytes, named: str | None, options: ReadOptions) -> str:
             folded(cell).strip('"') for cell in cells
         )
         return "csv" if is_table else "text"
-    lines = split_lines(sample[: 1 << 16])
+    lines = split_lines(sample)[:100]
     if access_log.is_log_line(lines).true_count > len(lines) // 20:
         return "log"
-    return "jsonl" if 2 * _count_object_lines(sample) > min(len(lines), 100) else "csv"
+    return "jsonl" if 2 * _count_object_lines(sample) > len(lines) else "csv"
 
 
 def _json_name(sample: bytes) -> str:
@@ -127,7 +127,9 @@ def _json_name(sample: bytes) -> str:
     lines = text[: 1 << 16].splitlines()
     if not text.startswith(b"{") or 2 * _count_object_lines(text) >= min(len(lines), 100):
         return "jsonl"
-    return "json" if re.match(rb"\{\s*[\r\n]|[^\r\n]*(,|\[|\{)\s*[\r\n]", text) else "jsonl"
+    # The first line goes on in the next, unless it was cut off at a comma and a new object follows.
+    goes_on = re.match(rb"[^\r\n]*(\[|\{|\},|,(?!\s*\{))[ \t]*[\r\n]", text)
+    return "json" if goes_on else "jsonl"
 
 
 def _count_object_lines(sample: bytes) -> int:

@@ -11,7 +11,9 @@ import pyarrow.compute as pc
 
 from beam_moments_pipelines.readers.rows import Fatal, Fault, shown
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", re.ASCII | re.IGNORECASE)
+_NUMBER = re.compile(
+    r"[+-]?(\d{1,40}(\.\d{0,40})?|\.\d{1,40})(e[+-]?\d{1,3})?", re.ASCII | re.IGNORECASE
+)
 # One in some countries, a thousand in others.
 _THOUSANDS = re.compile(r"\s*[+-]?[1-9]\d{0,2}\.000\s*")
 

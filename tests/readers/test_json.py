@@ -32,6 +32,11 @@ def test_values_keep_their_type_and_spelling(read, values):
     assert typed(reading.items) == typed(values)
 
 
+def test_a_whole_key_is_an_integer_whatever_is_beside_it(read):
+    reading = read(lines(*({"user": "a", "k": k} for k in (1, 1.0, 1.5))), "e.jsonl", key="k")
+    assert typed(reading.column("key")) == typed([1, 1, 1.5])
+
+
 def test_integers_past_64_bits_stay_exact(read):
     values = [-1, 2**63, 2**64 - 1, 2**64, 10**75 + 1, -(10**30)]
     reading = read(lines(*({"user": value} for value in [*values, 10**76])), "e.jsonl")

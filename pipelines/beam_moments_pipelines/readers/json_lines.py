@@ -78,9 +78,14 @@ class JsonLines(TextFormat):
         if len(table) != len(filled):
             return None
         columns = {role: _column(table, name) for role, name in self.fields.items()}
-        for values in columns.values():
-            # Past 2**53 a float may be an integer that was rounded.
-            if values.type == pa.float64() and pc.max(pc.abs(values)).as_py() >= 2**53:
+        for role, values in columns.items():
+            if values.type != pa.float64():
+                continue
+            # Past 2**53 a float may be an integer that was rounded. And Beam groups keys by their
+            # encoding, so a whole key must be an integer in every block.
+            if pc.max(pc.abs(values)).as_py() >= 2**53 or (
+                role == "key" and pc.equal(pc.floor(values), values).true_count
+            ):
                 return None
         return Rows(columns, filled)
 
@@ -170,6 +175,8 @@ def _scalar(value: Any, name: str) -> Any:
     elif isinstance(value, dict | list):
         kind = "an object" if isinstance(value, dict) else "an array"
         raise ValueError(f"{name!r} is {kind}, not a single value")
+    elif isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return int(value)
     elif isinstance(value, int) and not -(2**63) <= value < 2**63:
         if abs(value) >= 10**MAX_DIGITS:
             raise ValueError(f"{name!r} has more digits than the limit of {MAX_DIGITS}")

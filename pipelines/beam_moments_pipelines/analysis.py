@@ -135,7 +135,7 @@ def _describe(
         values = {order_name(order): exact.moment(counts, order) for order in analysis.moments}
         if analysis.entropy:
             values["entropy"] = exact.entropy(counts)
-        top = result.top and [counts[exact.countable(item)] for item, _ in result.top]
-        result = replace(result, exact=values, top_exact=top)
+        top = [counts[exact.countable(item)] for item, _ in result.top or ()]
+        result = replace(result, exact=values, top_exact=top or None)
     timing = _TIMINGS.get(pane.timing, "on_time")
     return replace(result, timing=timing, pane_index=max(pane.index, 0))

@@ -2,13 +2,19 @@
 
 import re
 
-# The library's two are faults in the user's data as well.
-_USERS_FAULT = re.compile(r"\b(?:UsageError|CountOverflowError|SketchFormatError): (.*)")
+# The library's errors here are faults in the user's data as well.
+_USERS_FAULT = re.compile(r"\b(?:UsageError|(?:Count|Sum)OverflowError|SketchFormatError): (.*)")
 _STEP = re.compile(r" \[while running '.*", re.DOTALL)
 
 
 class UsageError(ValueError):
     """A wrong flag, file or column: the message names the cause and the way out."""
+
+
+def interrupted(error: BaseException) -> bool:
+    """Whether Ctrl-C is behind ``error``. Inside a DoFn, Beam turns it into a RuntimeError."""
+    cause = error.__cause__ or error.__context__
+    return isinstance(error, KeyboardInterrupt) or (cause is not None and interrupted(cause))
 
 
 def usage_message(error: BaseException) -> str | None:

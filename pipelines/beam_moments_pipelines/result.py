@@ -62,6 +62,13 @@ class Result:
         result.sketches.update(sketches)
         return result
 
+    def top_rows(self) -> list[tuple[Any, bm.Estimate, int | None]]:
+        """Each top item, with its estimate and its exact count, if known."""
+        return [
+            (item, estimate, self.top_exact[rank] if self.top_exact else None)
+            for rank, (item, estimate) in enumerate(self.top or ())
+        ]
+
     def sort_key(self) -> tuple[Any, ...]:
         """Orders by window, then by key: numbers by value, ahead of everything else as text."""
         numeric = isinstance(self.key, int | float) and self.key == self.key

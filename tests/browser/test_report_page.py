@@ -82,7 +82,7 @@ def test_the_page_is_laid_out_from_itself_alone(page, tmp_path, width):
     overall = ["skew", "F0", "F1", "F2", "F3", "entropy", "share"]
     assert [chart["name"] for chart in seen["charts"]] == overall + ["skew", "F0", "F1"] * 4
     assert all(chart["width"] > 250 and chart["band"] > 100 for chart in seen["charts"])
-    assert seen["verdict"].startswith(f"Burst at 2026-01-01 12:15:00 UTC from {MARKUP}: 2")
+    assert seen["verdict"].startswith(f"Burst from 2026-01-01 12:15:00 to 12:16:00 UTC: {MARKUP}")
     assert seen["top"] == MARKUP
     assert seen["keys"] == ["web", "mobile", "api", "feed"]
     assert (seen["active"], seen["fetched"], seen["overflow"]) == (0, 0, 0)

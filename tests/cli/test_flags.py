@@ -3,7 +3,7 @@ import argparse
 import grpc
 import pytest
 
-from beam_moments_pipelines.cli import job, run
+from beam_moments_pipelines.cli import beam_flags, job, run
 from beam_moments_pipelines.cli.arguments import parse_duration
 from beam_moments_pipelines.cli.beam_flags import split_flags
 from beam_moments_pipelines.errors import UsageError, usage_message
@@ -38,6 +38,14 @@ def test_beams_flags_are_taken_out_with_their_values(line, own, beams):
     assert split_flags(parser, line.split()) == (own.split(), beams.split())
 
 
+def test_no_flag_of_beams_is_taken_for_a_misspelling_of_ours():
+    parser = argparse.ArgumentParser()
+    run.add_arguments(parser)
+    theirs = beam_flags._beam_parser()._option_string_actions
+    assert "--temp_location" in theirs
+    assert [f for f in theirs if beam_flags._resembles(f, parser._option_string_actions)] == []
+
+
 def test_an_unknown_command_lists_the_commands(cli):
     assert "run, stream, merge, demo" in cli("rnu").refusal
 
@@ -53,6 +61,6 @@ def test_a_usage_error_is_recognised_in_a_workers_traceback():
 def test_servers_for_local_workers_listen_on_loopback(monkeypatch):
     bound = []
     monkeypatch.setattr(grpc, "server", lambda: argparse.Namespace(add_insecure_port=bound.append))
-    with job._loopback_servers():
+    with job.loopback_servers():
         grpc.server().add_insecure_port("[::]:0")
     assert bound == ["localhost:0"]

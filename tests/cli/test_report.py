@@ -45,8 +45,17 @@ def test_a_burst_is_named_only_when_there_is_one():
     calm = [minute(n, 1000 + 100 * n) for n in range(4)]
     assert "No window stands out" in report("t", calm)
     page = report("t", [*calm, minute(9, 22_500, item="bot")])
-    assert "Burst at 1970-01-01 00:09:00 UTC from bot: 50% of events" in page
-    assert "Skew reached 25.0, against 1.3" in page
+    assert "Burst from 1970-01-01 00:09:00 to 00:10:00 UTC: bot sent 50% of events" in page
+    assert "skew was\n25.0, against 1.3" in page
+
+
+def test_a_flood_that_leaves_no_other_item_is_a_burst_though_its_skew_is_1():
+    def exactly(value):
+        return bm.Estimate(value, value, value, 0.95, 0.0, True)
+
+    estimates = {"F0": exactly(1), "F1": exactly(5000), "F2": exactly(5000**2)}
+    flood = Result(2 * MINUTE, 3 * MINUTE, None, estimates, [("bot", exactly(5000))])
+    assert "00:03:00 UTC: bot sent 100% of events" in report("t", [minute(0), minute(1), flood])
 
 
 def test_users_text_is_escaped_everywhere():

@@ -156,7 +156,6 @@ def test_exact_counts_agree_with_the_sketches_on_what_an_item_is(cli):
         ("--item user -x", "-x"),
         ("--item user --direct_num_workers=two", "'two'"),
         ("--item user --runner Nonesuch", "Nonesuch"),
-        ("--item user --runner DataflowRunner", ""),
         ("--item user --window 1h", "--window needs --time"),
         ("--item user --time time", "--time needs --window"),
         ("--item user --time time --slide 1h", "--slide needs --window"),

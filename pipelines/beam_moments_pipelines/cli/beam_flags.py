@@ -31,9 +31,11 @@ def split_flags(parser: argparse.ArgumentParser, argv: list[str]) -> tuple[list[
         if flag in ours or not flag.startswith("--"):
             own.append(argument)
             continue
+        if _resembles(flag, ours):
+            _refuse(flag, ours)
         theirs = theirs or _beam_parser()._option_string_actions
         if flag not in theirs:
-            if "-" in flag[2:] or difflib.get_close_matches(flag, [*ours, *theirs], cutoff=0.87):
+            if "-" in flag[2:] or _resembles(flag, theirs):
                 _refuse(flag, [*ours, *theirs])
             unchecked.append(flag)
         takes_value = flag not in theirs or theirs[flag].nargs != 0
@@ -45,6 +47,10 @@ def split_flags(parser: argparse.ArgumentParser, argv: list[str]) -> tuple[list[
         if unchecked and not any(name in runner.lower() for name in _JOB_SERVER_RUNNERS):
             _refuse(unchecked[0], [*ours, *theirs])
     return own, beam_args
+
+
+def _resembles(flag: str, known: Iterable[str]) -> bool:
+    return bool(difflib.get_close_matches(flag, list(known), cutoff=0.87))
 
 
 def _refuse(flag: str, known: Iterable[str]) -> NoReturn:

@@ -82,7 +82,7 @@ class Job:
     def run(self) -> None:
         with contextlib.ExitStack() as stack:
             if self._embedded:
-                stack.enter_context(_loopback_servers())
+                stack.enter_context(loopback_servers())
             if self._embedded and not self.in_process:
                 stack.enter_context(_silent_children())
             self._result = self.pipeline.run()
@@ -133,7 +133,7 @@ def quiet(enabled: bool = True) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _loopback_servers() -> Iterator[None]:
+def loopback_servers() -> Iterator[None]:
     """Beam talks to local workers through servers on every interface; keep them to loopback."""
     make_server = grpc.server
 

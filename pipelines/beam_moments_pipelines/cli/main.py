@@ -3,13 +3,14 @@
 import argparse
 import importlib
 import io
+import logging
 import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
 from beam_moments_pipelines.cli.beam_flags import split_flags
-from beam_moments_pipelines.errors import UsageError, usage_message
+from beam_moments_pipelines.errors import UsageError, interrupted, usage_message
 from beam_moments_pipelines.output.text import printable
 
 _COMMANDS = {
@@ -33,23 +34,29 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # Items that the terminal's encoding lacks are shown as escapes.
         sys.stdout.reconfigure(errors="backslashreplace")
+    logging.root.addFilter(_not_from_an_import)
     try:
         status = _dispatch(list(sys.argv[1:] if argv is None else argv))
         sys.stdout.flush()
         return status
-    except KeyboardInterrupt:
-        print("beam-moments: interrupted", file=sys.stderr)
-        return 130
     except BrokenPipeError:
         # The reader, such as `head`, has all it wants. Python would complain again on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except Exception as error:
+    except (Exception, KeyboardInterrupt) as error:
+        if interrupted(error):
+            print("beam-moments: interrupted", file=sys.stderr)
+            return 130
         message = usage_message(error)
         if message is None and not isinstance(error, OSError):
             raise
         print(f"beam-moments: {printable(message or error)}", file=sys.stderr)
         return 1 if message is None else 2
+
+
+def _not_from_an_import(record: logging.LogRecord) -> bool:
+    # Importing Beam warns about optional packages that have nothing to do with this command.
+    return record.funcName != "<module>"
 
 
 def _dispatch(argv: list[str]) -> int:

@@ -29,7 +29,7 @@ def traffic_stream(minutes: int) -> Any:
 def show(result: Result) -> None:
     if result.start == START * 1_000_000:
         print(table_header(result).removesuffix("top").rstrip())
-    ((user, count),) = result.top or ()
+    user, count, _ = result.top_rows()[0]
     share = count.value / result.estimates["F1"].value
     row = table_row(Result(result.start, result.end, None, result.estimates))
     print(f"{row}  <- {user} sent {share:.0%}" if share > 0.05 else row, flush=True)

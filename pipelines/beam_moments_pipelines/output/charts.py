@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from beam_moments_pipelines.output.text import number
 
 _INK, _LINE, _BURST, _GRID = "#4b5563", "#1d4ed8", "#c2410c", "#e5e7eb"
-_MARKERS_UP_TO = 60
+_MARKERS_PER_INCH = 6
 _STYLE: Any = {
     # Text stays text: the browser sets it in any script, and "$" starts no formula.
     "svg.fonttype": "none",
@@ -52,13 +52,15 @@ def chart(
     size: tuple[float, float],
     *,
     percent: bool = False,
+    zoom: bool = False,
     ceiling: float | None = None,
     label: tuple[Point, str] | None = None,
 ) -> str:
     """An ``<svg>`` of the values as a line, their intervals as a band, and the bursts shaded.
 
     The scale runs from zero to just above ``ceiling``, or else the largest value: a very wide
-    interval runs off the top, where it would otherwise flatten the line.
+    interval runs off the top, where it would otherwise flatten the line. With ``zoom`` it covers
+    only the values, and half a unit more.
     """
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -67,8 +69,10 @@ def chart(
         starts, values, lowers, uppers = _with_gaps(points, timeline.step)
         top = (ceiling or np.nanmax(values)) * (1.25 if label else 1.15) or 1
         bottom = min(0, 1.1 * np.nanmin(values))
-        few = (timeline.last - timeline.first) / timeline.step < _MARKERS_UP_TO
-        days, half = _days(starts), timeline.step / 2
+        if zoom:
+            bottom, top = max(0, np.nanmin(values) - 0.5), np.nanmax(values) + 0.5
+        few = (timeline.last - timeline.first) / timeline.step < _MARKERS_PER_INCH * size[0]
+        days = _days(starts + timeline.step / 2)
         band: dict[str, Any] = {"color": _LINE, "alpha": 0.2, "rasterized": len(points) > 2000}
         uppers = np.minimum(uppers, 2 * top)
         axes.fill_between(days, lowers, uppers, linewidth=0, gid="interval", **band)
@@ -77,13 +81,13 @@ def chart(
         alone = gaps[:-2] & gaps[2:]
         axes.vlines(days[alone], lowers[alone], uppers[alone], linewidth=4, **band)
         marked = None if few else list(alone)
-        axes.plot(days, values, ".-", color=_LINE, lw=1.4 if few else 0.9, ms=4, markevery=marked)
+        axes.plot(days, values, ".-", color=_LINE, lw=1.2, ms=4, markevery=marked, clip_on=False)
         for first, last in timeline.bursts:
-            span = _days(first - half), _days(last + half)
+            span = _days(first), _days(last + timeline.step)
             axes.axvspan(*span, color=_BURST, alpha=0.14, linewidth=0.8, zorder=0)
         if label:
             _annotate(axes, timeline, *label)
-        axes.set_xlim(_days(timeline.first - half), _days(timeline.last + half))
+        axes.set_xlim(_days(timeline.first), _days(timeline.last + timeline.step))
         axes.set_ylim(bottom, top)
         _dress(axes, percent, ticks=int(size[0]) + 2)
         text = io.StringIO()
@@ -105,15 +109,15 @@ def _days(micros: Any) -> Any:
 
 
 def _annotate(axes: Any, timeline: Timeline, point: Point, text: str) -> None:
-    place = (_days(point.start), point.value)
-    side = -1 if 2 * point.start > timeline.first + timeline.last else 1
+    place = (_days(point.start + timeline.step / 2), point.value)
+    along = (point.start - timeline.first) / (timeline.last - timeline.first)
     axes.plot(*place, "o", color=_BURST, markersize=6)
     axes.annotate(
         text,
         place,
-        xytext=(9 * side, 7),
+        xytext=(0, 11),
         textcoords="offset points",
-        ha="right" if side < 0 else "left",
+        ha="left" if along < 0.25 else "right" if along > 0.75 else "center",
         color=_BURST,
         fontsize=10,
         fontweight="bold",
@@ -127,7 +131,7 @@ def _dress(axes: Any, percent: bool, ticks: int) -> None:
     offsets = ["", "%Y", "%Y-%m", "%Y-%m-%d", "%Y-%m-%d", "%Y-%m-%d %H:%M"]
     formatter = timing.ConciseDateFormatter(locator, tz=UTC, offset_formats=offsets)
     axes.xaxis.set_major_formatter(formatter)
-    axes.yaxis.set_major_locator(ticker.MaxNLocator(4))
+    axes.yaxis.set_major_locator(ticker.MaxNLocator(5, steps=(1, 2, 5, 10)))
     axes.yaxis.set_major_formatter(lambda y, _: f"{100 * y:g}%" if percent else _short(y))
     axes.grid(axis="y", color=_GRID)
     axes.tick_params(axis="y", length=0)

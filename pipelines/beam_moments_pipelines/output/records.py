@@ -26,10 +26,9 @@ def json_line(result: Result, pane: bool = False) -> str:
     for name, estimate in result.estimates.items():
         record[name] = _fields(estimate, exact.get(name))
     if result.top is not None:
-        truths = result.top_exact or [None] * len(result.top)
         record["top"] = [
             {"item": plain(item), **_fields(estimate, truth)}
-            for (item, estimate), truth in zip(result.top, truths, strict=True)
+            for item, estimate, truth in result.top_rows()
         ]
     return json.dumps(record, allow_nan=False)
 

@@ -14,7 +14,10 @@ from beam_moments_pipelines.output.text import counted, iso_time, number, shorte
 from beam_moments_pipelines.result import Result
 
 # A window is called a burst when its skew is surely this many times the median window's.
-BURST_FACTOR = 3
+_SKEW_FACTOR = 3
+# Skew misses an item that leaves room for no others. So a window is also a burst when one item has
+# half of its events, and this many times the largest count of the median window.
+_FLOOD_FACTOR = 10
 _KEYS_CHARTED = 8
 _ROWS_LISTED = 500
 _ITEMS_LISTED = 10
@@ -22,8 +25,8 @@ _ITEMS_LISTED = 10
 _CHARTABLE = range(-6 * 10**16, 2 * 10**17)
 _WIDE, _SMALL = (11.4, 2.3), (3.7, 1.75)
 _MEANINGS = {
-    "skew": "F2·F0/F1²: 1 if all items are equally frequent",
-    "share": "of the events in its window",
+    "skew": "F2·F0/F1²; 1 if all are equally frequent",
+    "share": "its share of the events",
     "F0": "distinct items",
     "F1": "events",
     "F2": "sum of squared counts",
@@ -71,6 +74,11 @@ def _when(micros: int | None) -> str:
     return "" if micros is None else iso_time(micros).replace("T", " ").removesuffix("Z")
 
 
+def _period(start: int | None, end: int | None) -> str:
+    since, until = _when(start), _when(end)
+    return f"{since} to {until.removeprefix(since.split()[0]).strip()} UTC"
+
+
 def _point(result: Result, name: str) -> Point | None:
     """A series' value in one window, or None if the estimates it is made of are not there."""
     found, start = result.estimates, result.start or 0
@@ -96,16 +104,26 @@ def _scope(totals: Sequence[Result]) -> str:
         if not overlapping:
             parts.append(counted(round(sum(point.value for point in events)), "event"))
     if totals[0].start is not None:
-        span = f"{_when(totals[0].start)} to {_when(totals[-1].end)} UTC"
+        span = _period(totals[0].start, totals[-1].end)
         parts.append(f"{counted(len(totals), 'window')} from {span}")
     confidence = min(estimate.confidence for estimate in totals[0].estimates.values())
     return " · ".join([*parts, f"estimates with their {100 * confidence:g}% intervals"])
 
 
 def _bursts(results: Sequence[Result]) -> list[Point]:
+    """The skew of each window that stands out."""
     skews = _series(results, "skew")
-    usual = statistics.median(point.value for point in skews) if skews else 0
-    return [point for point in skews if point.lower >= BURST_FACTOR * usual]
+    if not skews:
+        return []
+    usual_skew = statistics.median(point.value for point in skews)
+    largest = {r.start: r.top[0][1].lower if r.top else 0 for r in results}
+    usual_largest = statistics.median(largest.values())
+    floods = {
+        share.start
+        for share in _series(results, "share")
+        if share.lower >= 0.5 and largest[share.start] >= _FLOOD_FACTOR * usual_largest > 0
+    }
+    return [p for p in skews if p.lower >= _SKEW_FACTOR * usual_skew or p.start in floods]
 
 
 def _timeline(results: Sequence[Result], bursts: list[Point]) -> Timeline:
@@ -126,63 +144,62 @@ def _spans(points: list[Point], step: int) -> list[tuple[int, int]]:
 
 def _over_time(results: Sequence[Result], bursts: list[Point], timeline: Timeline) -> Iterator[str]:
     if skews := _series(results, "skew"):
-        peak = max(bursts or skews, key=lambda point: point.value)
+        by_start = {result.start: result for result in results}
         usual = statistics.median(point.value for point in skews)
-        at_peak = next(result for result in results if result.start == peak.start)
-        source = ""
-        if at_peak.top and (share := _point(at_peak, "share")):
-            source = f"{shortened(at_peak.top[0][0])}: {share.value:.0%} of events"
-        facts = f"{peak.value:,.1f}, against {usual:,.1f} in the median window"
+        label = None
         if bursts:
+            peak = max(bursts, key=lambda point: by_start[point.start].estimates["F2"].value)
+            worst = by_start[peak.start]
+            first, last = next(span for span in timeline.bursts if span[1] >= peak.start)
+            headline = f"Burst from {_period(first, by_start[last].end)}"
+            if worst.top and (share := _point(worst, "share")):
+                label = (peak, f"{shortened(worst.top[0][0])} sent {share.value:.0%} of events")
+                headline += f": {html.escape(label[1])}"
             others = len(timeline.bursts) - 1
-            yield (
-                f'<p class="verdict burst"><b>Burst at {_when(peak.start)} UTC'
-                f"{f' from {html.escape(source)}' if source else ''}.</b> Skew reached {facts}."
-                f"{f' Also shaded: {others:,} more.' if others else ''}</p>"
-            )
+            also = f" The charts also shade {counted(others, 'smaller burst')}." * (others > 0)
+            yield f'<p class="verdict burst"><b>{headline}.</b><br>At its height, skew was'
         else:
-            yield (
-                f"<p class=verdict><b>No window stands out.</b> Skew was highest at "
-                f"{_when(peak.start)} UTC: {facts}.</p>"
-            )
-        label = (peak, source) if bursts and source else None
+            peak, also = max(skews, key=lambda point: point.value), ""
+            yield "<p class=verdict><b>No window stands out.</b> The highest skew was"
+        yield f"{peak.value:,.1f}, against {usual:,.1f} in the median window.{also}</p>"
         yield _panel("skew", chart(skews, timeline, _WIDE, label=label))
     yield "<div class=charts>"
     for name in (*results[0].estimates, "share"):
         if points := _series(results, name):
-            yield _panel(name, chart(points, timeline, _SMALL, percent=name == "share"))
+            # Entropy is a logarithm: a small step is a large change.
+            svg = chart(points, timeline, _SMALL, percent=name == "share", zoom=name == "entropy")
+            yield _panel(name, svg)
     yield "</div>"
 
 
-def _panel(name: str, svg: str, meaning: bool = True) -> str:
+def _panel(name: str, svg: str) -> str:
     heading = {"skew": "Skew", "share": "Top item", "entropy": "Entropy"}.get(name, name)
-    caption = f"<b>{heading}</b> {_MEANINGS.get(name, '') if meaning else ''}"
+    caption = f"<b>{heading}</b> {_MEANINGS.get(name, '')}"
     return f'<figure data-series="{name}"><figcaption>{caption}</figcaption>{svg}</figure>'
 
 
 def _top_items(totals: Sequence[Result]) -> Iterator[str]:
     # Each window lists only its own top items, so their counts cannot be added across windows.
-    peaks: dict[str, tuple[float, str]] = {}
-    for result in totals:
-        for item, count in result.top or ():
-            if count.value > peaks.get(repr(item), (0, ""))[0]:
-                total = result.estimates["F1"].value if "F1" in result.estimates else 0
-                share = min(1, count.value / total) if total else 0
-                bar = f'<span class=bar style="width:{share:.2%}"></span>'
-                cells = (
-                    f"<td class=name>{_text(item)}<td>{number(count.value)} "
-                    f"<small>{margin(count)}</small><td>{f'{share:.1%}' if total else ''}"
-                    f"<td class=bars>{bar}<td>{_when(result.start)}"
-                )
-                peaks[repr(item)] = (count.value, cells)
-    if peaks:
-        windowed = totals[0].start is not None
-        yield f"<h2>Top items{' <small>each in its busiest window</small>' * windowed}</h2>"
-        yield "<div class=scroll><table id=top><tr><th class=name>Item<th>Count<th>Share<th>"
-        yield f"<th>{'Window start (UTC)' * windowed}"
-        for _, cells in sorted(peaks.values(), key=lambda peak: -peak[0])[:_ITEMS_LISTED]:
-            yield f"<tr>{cells}"
-        yield "</table></div>"
+    entries = [(item, count, result) for result in totals for item, count in result.top or ()]
+    peaks: dict[str, tuple[Any, Any, Result]] = {}
+    for entry in sorted(entries, key=lambda entry: -entry[1].value):
+        peaks.setdefault(repr(entry[0]), entry)
+    if not peaks:
+        return
+    listed = list(peaks.values())[:_ITEMS_LISTED]
+    windowed = totals[0].start is not None
+    yield f"<h2>Top items{' <small>each in its busiest window</small>' * windowed}</h2>"
+    yield "<div class=scroll><table id=top><tr><th class=name>Item<th>Count<th><th>Share"
+    yield "<th>Window start (UTC)" * windowed
+    for item, count, result in listed:
+        total = result.estimates["F1"].value if "F1" in result.estimates else 0
+        width = count.value / (listed[0][1].value or 1)
+        yield (
+            f"<tr><td class=name>{_text(item)}<td>{number(count.value)} "
+            f'<small>{margin(count)}</small><td class=bars><span class=bar style="width:'
+            f'{width:.1%}"></span><td>{f"{count.value / total:.1%}" if total else ""}'
+        ) + f"<td>{_when(result.start)}" * windowed
+    yield "</table></div>"
 
 
 def _by_key(keyed: Sequence[Result], timeline: Timeline | None) -> Iterator[str]:
@@ -213,7 +230,7 @@ def _by_key(keyed: Sequence[Result], timeline: Timeline | None) -> Iterator[str]
         yield f"<section class=key><h3>{_text(results[0].key)}</h3><div class=charts>"
         for name in list(ceilings)[:3]:
             if points := _series(results, name):
-                yield _panel(name, chart(points, own, _SMALL, ceiling=ceilings[name]), False)
+                yield _panel(name, chart(points, own, _SMALL, ceiling=ceilings[name]))
         yield "</div></section>"
 
 

@@ -95,10 +95,11 @@ def _comparison(name: str, estimate: bm.Estimate, truth: float, room: int = 0) -
 def _total(result: Result) -> Iterator[str]:
     def row(label: _Cell, name: str, estimate: bm.Estimate, truth: float | None) -> list[_Cell]:
         bounds = f"{figure(name, estimate.lower)} to {figure(name, estimate.upper)}"
+        certain = estimate.lower == estimate.upper
         return [
             label,
             _Cell("estimate", figure(name, estimate.value), ">"),
-            _Cell(f"{100 * confidence:g}% interval", "exact" if estimate.exact else bounds, "<"),
+            _Cell(f"{100 * confidence:g}% interval", "exact" if certain else bounds, "<"),
             *([] if truth is None else _comparison(name, estimate, truth)),
         ]
 
@@ -111,12 +112,11 @@ def _total(result: Result) -> Iterator[str]:
         ]
     )
     if result.top:
-        truths = result.top_exact or [None] * len(result.top)
         yield ""
         yield from _aligned(
             [
                 row(_Cell("top item", shortened(item, 60), "<"), "", count, truth)
-                for (item, count), truth in zip(result.top, truths, strict=True)
+                for item, count, truth in result.top_rows()
             ]
         )
 
@@ -129,7 +129,7 @@ def _aligned(rows: list[list[_Cell]]) -> Iterator[str]:
 
 
 def _line(cells: list[_Cell], widths: list[int]) -> str:
-    parts = []
+    parts: list[str] = []
     for cell, width in zip(cells, widths, strict=True):
         if width or cell.text:
             padding = " " * (width - _width(cell.text))

@@ -68,7 +68,7 @@ def _target(file: StoredFile, window: float | None) -> list[int | None]:
 
 
 def _read(
-    target: Any, accumulating: bool, paths: Any, drop_key: bool
+    target: Any, accumulating: bool, paths: Any, drop_key: bool = False
 ) -> Iterator[tuple[tuple[_Row, str], bytes]]:
     """Yields the sketches of one run and window, each event in exactly one of them."""
     last_pane: dict[str, int] = {}

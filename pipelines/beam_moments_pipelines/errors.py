@@ -4,6 +4,7 @@ import re
 
 # The library's errors here are faults in the user's data as well.
 _USERS_FAULT = re.compile(r"\b(?:UsageError|(?:Count|Sum)OverflowError|SketchFormatError): (.*)")
+_NO_CLIENT = re.compile(r"\b(GCP|AWS|Azure) dependencies are not installed")
 _STEP = re.compile(r" \[while running '.*", re.DOTALL)
 
 
@@ -28,5 +29,9 @@ def usage_message(error: BaseException) -> str | None:
     cause = error.__cause__ or error.__context__
     if cause is not None and (message := usage_message(cause)):
         return message
+    if cloud := _NO_CLIENT.search(str(error)):
+        return (
+            f"a path needs Beam's {cloud[1]} client: pip install 'apache-beam[{cloud[1].lower()}]'"
+        )
     found = _USERS_FAULT.search(f"{type(error).__name__}: {error}")
     return _STEP.sub("", found[1]) if found else None

@@ -58,9 +58,14 @@ def test_a_usage_error_is_recognised_in_a_workers_traceback():
     assert usage_message(RuntimeError("Traceback:\nKeyError: 3")) is None
 
 
+def test_a_missing_cloud_client_names_the_extra_to_install():
+    error = RuntimeError("GCP dependencies are not installed, and no alternative client was given")
+    assert "pip install 'apache-beam[gcp]'" in usage_message(error)
+
+
 def test_servers_for_local_workers_listen_on_loopback(monkeypatch):
     bound = []
     monkeypatch.setattr(grpc, "server", lambda: argparse.Namespace(add_insecure_port=bound.append))
     with job.loopback_servers():
         grpc.server().add_insecure_port("[::]:0")
-    assert bound == ["localhost:0"]
+    assert bound == ["127.0.0.1:0"]

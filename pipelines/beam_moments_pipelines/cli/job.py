@@ -5,7 +5,6 @@ import json
 import logging
 import os
 import secrets
-import sys
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -18,6 +17,7 @@ from apache_beam.metrics.metric import MetricsFilter
 from apache_beam.options import pipeline_options
 from apache_beam.runners.runner import create_runner
 
+from beam_moments_pipelines.cli.workers import watched_workers
 from beam_moments_pipelines.errors import UsageError
 from beam_moments_pipelines.output.atomic import is_local
 
@@ -84,7 +84,7 @@ class Job:
             if self._embedded:
                 stack.enter_context(loopback_servers())
             if self._embedded and not self.in_process:
-                stack.enter_context(_silent_children())
+                stack.enter_context(watched_workers())
             self._result = self.pipeline.run()
             try:
                 state = self._result.wait_until_finish()
@@ -140,7 +140,7 @@ def loopback_servers() -> Iterator[None]:
     def loopback_server(*args: Any, **kwargs: Any) -> Any:
         server = make_server(*args, **kwargs)
         bind = server.add_insecure_port
-        server.add_insecure_port = lambda address: bind(address.replace("[::]", "localhost"))
+        server.add_insecure_port = lambda address: bind(address.replace("[::]", "127.0.0.1"))
         return server
 
     grpc.server = loopback_server
@@ -148,22 +148,6 @@ def loopback_servers() -> Iterator[None]:
         yield
     finally:
         grpc.server = make_server
-
-
-@contextlib.contextmanager
-def _silent_children() -> Iterator[None]:
-    """Worker processes inherit standard error and log to it; only `sys.stderr` keeps it."""
-    sys.stderr.flush()
-    with (
-        open(os.dup(2), "w", buffering=1, errors="backslashreplace") as kept,
-        open(os.devnull, "w") as null,
-    ):
-        os.dup2(null.fileno(), 2)
-        try:
-            with contextlib.redirect_stderr(kept if sys.stderr is sys.__stderr__ else sys.stderr):
-                yield
-        finally:
-            os.dup2(kept.fileno(), 2)
 
 
 def _remove(directory: str) -> None:

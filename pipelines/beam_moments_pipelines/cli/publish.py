@@ -79,7 +79,7 @@ def note(message: str) -> None:
 def _fault(path: str, directory: bool) -> str | None:
     if not is_local(path):
         try:
-            FileSystems.get_filesystem(path)
+            FileSystems.exists(path)
         except ValueError as error:
             return str(error)
         return None

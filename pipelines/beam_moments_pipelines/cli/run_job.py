@@ -41,7 +41,8 @@ def run_job(
         if save := args.save_sketches and _saver(args.save_sketches, read.paths, options, analysis):
             results | "Save" >> save
         if not args.rejects:
-            rejects = rejects | beam.combiners.Top.Smallest(_REJECTS_SHOWN) | beam.FlatMap(list)
+            firsts = beam.CombineGlobally(beam.combiners.TopCombineFn(_REJECTS_SHOWN, reverse=True))
+            rejects = rejects | "FirstRejects" >> firsts.without_defaults() | beam.FlatMap(list)
         job.collect("rejects", rejects)
 
         with Progress(read.total_bytes) as progress, readers.watch_progress(progress.advance):

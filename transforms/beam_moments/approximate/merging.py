@@ -9,6 +9,7 @@ from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.trigger import AccumulationMode
 
 from beam_moments.approximate.aggregate import Aggregate, DrivesAggregate
+from beam_moments.bounded_state import merge_partials
 
 Partial = tuple[bytes, bytes]
 # The partial of no rows at all.
@@ -146,12 +147,8 @@ class Fanout(beam.PTransform):
             AccumulationMode.DISCARDING,
             allowed_lateness=final.allowed_lateness,
         )
-        merge = beam.CombinePerKey(_MergeToPartialFn(self._aggregate)).with_output_types(Partial)
-        return (
-            partials
-            | "Spread" >> beam.ParDo(_Spread(self._shards))
-            | "Discard" >> Retrigger(first)
-            | "Merge" >> merge
-            | "Gather" >> beam.FlatMap(_gather)
-            | "Restore" >> Retrigger(final)
+        spread = partials | "Spread" >> beam.ParDo(_Spread(self._shards))
+        merged = merge_partials(
+            spread | "Discard" >> Retrigger(first), _MergeToPartialFn(self._aggregate)
         )
+        return merged | "Gather" >> beam.FlatMap(_gather) | "Restore" >> Retrigger(final)

@@ -6,7 +6,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.trigger import AccumulationMode, DefaultTrigger, TriggerFn
-from apache_beam.transforms.window import GlobalWindows, WindowFn
+from apache_beam.transforms.window import FixedWindows, GlobalWindows, Sessions, WindowFn
 from apache_beam.utils.timestamp import Duration
 
 from beam_moments.approximate.aggregate import Aggregate
@@ -70,12 +70,14 @@ class Partials(beam.PTransform):
         upstream, window, fields = elements.windowing, self._choice.window, self._fields
         windowing = self._choice.applied_to(upstream)
         from_global = type(upstream.windowfn) is GlobalWindows
-        slices = Slices.of(window)
         if window is None and fields.timestamp is not None and not from_global:
-            raise ValueError(
-                "timestamp= cannot move elements that are already in windows: pass window= as "
-                "well, or leave timestamp= out to follow the windowing upstream"
-            )
+            window = upstream.windowfn
+            if type(window) not in (FixedWindows, Sessions):
+                raise ValueError(
+                    f"timestamp= would count a row again for each of its {type(window).__name__}: "
+                    "pass window= in place of the WindowInto upstream, or leave timestamp= out"
+                )
+        slices = Slices.of(window)
         # Partials keep to the windows that their rows came in, so they cannot leave them for one.
         stays = window is None or (type(window) is GlobalWindows and from_global)
         if allows_partials(windowing) and (slices or stays):

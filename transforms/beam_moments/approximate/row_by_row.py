@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_moments.approximate.aggregate import Aggregate, DrivesAggregate
 from beam_moments.approximate.event_time import one_to_micros
@@ -25,14 +25,16 @@ class SplitIntoRows(beam.DoFn):
         self._fields = fields
         self._roles = fields.roles
 
-    def process(self, element: Any) -> Iterator[Any]:
+    def process(self, element: Any, window: Any = beam.DoFn.WindowParam) -> Iterator[Any]:
         for row in self._fields.rows(element):
             read = dict(zip(self._roles, self._fields.read_row(row), strict=True))
             read.pop("key", None)
             if any(map(is_missing, read.values())):
                 MISSING.inc()
             elif "timestamp" in read:
-                yield TimestampedValue(row, Timestamp(micros=one_to_micros(read["timestamp"])))
+                # A TimestampedValue would be assigned the windows upstream all over again.
+                time = Timestamp(micros=one_to_micros(read["timestamp"]))
+                yield WindowedValue(row, time, (window,))
             else:
                 yield row
 

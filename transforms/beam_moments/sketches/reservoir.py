@@ -150,7 +150,7 @@ class Sample(Sketch):
         return _GUESSED_ELEMENT_BYTES * (len(self._elements) + len(self._waiting))
 
     def split(self) -> tuple[bytes, list[Any]]:
-        """The stored format with `None` for each element that it would alter, and those elements."""
+        """The stored format with `None` for each element it would alter, and those elements."""
         self._settle()
         values = [element if survives_storage(element) else None for element in self._elements]
         others = [e for e, value in zip(self._elements, values, strict=True) if value is None]

@@ -100,8 +100,10 @@ class Registers(Summary):
     def __init__(self, estimator: DistinctCount) -> None:
         self._estimator = estimator
         self._rank_bits = 64 - estimator.precision
-        # Zeroed pages cost nothing until they are written to.
-        self._registers = np.zeros(1 << estimator.precision, np.uint8)
+
+    @cached_property
+    def _registers(self) -> NDArray[np.uint8]:
+        return np.zeros(1 << self._estimator.precision, np.uint8)
 
     def absorb(self, hashes: Hashes, counts: Counts) -> None:
         shift = np.uint64(self._rank_bits)
@@ -181,7 +183,7 @@ class Registers(Summary):
         return wire.deflated(self._registers.tobytes())
 
     def read(self, reader: wire.Reader) -> None:
-        registers = np.frombuffer(reader.inflated(len(self._registers)), np.uint8).copy()
+        registers = np.frombuffer(reader.inflated(1 << self._estimator.precision), np.uint8).copy()
         values = np.flatnonzero(np.bincount(registers))
         in_range = 0 < values[-1] >> 2 <= self._rank_bits + 1
         if not in_range or (_pack(_RANKS[values]) != values).any():

@@ -1,0 +1,209 @@
+"""Every shape of element, time and key, and the errors for the wrong ones."""
+
+import dataclasses
+import datetime as dt
+import uuid
+import zoneinfo
+from decimal import Decimal
+from typing import NamedTuple
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+import pytest
+from apache_beam.transforms.trigger import AfterCount
+from apache_beam.transforms.window import FixedWindows, Sessions, SlidingWindows
+from apache_beam.utils.timestamp import Timestamp
+
+import beam_moments as bm
+from tests.approximate.running import ExactMomentsFn, missing_count, outputs, panes
+
+MOMENTS = bm.MomentsFn()
+HOURS = FixedWindows(3600)
+
+
+class Visit(NamedTuple):
+    page: str
+    user: str
+
+
+@dataclasses.dataclass
+class Click:
+    page: str
+    user: str
+
+
+def values(estimates):
+    return tuple(estimate.value for estimate in estimates.values())
+
+
+def test_plain_items_and_arrays_of_them_mix():
+    elements = [
+        1,
+        1.0,
+        (1, "a"),
+        None,
+        np.array([1, 2, 3], np.int8),
+        np.array(["a", "b"]),
+        pa.array([2.0, None]),
+        pa.chunked_array([["a"], ["c"]]),
+    ]
+    transform = bm.Approximate.Globally(MOMENTS)
+    assert list(map(values, outputs(elements, transform, shards=3))) == [(7, 11, 21)]
+    assert missing_count(elements, transform) == 2
+
+
+@pytest.mark.parametrize(
+    "selectors", [{"key": "page", "item": "user"}, {"key": "page", "item": lambda row: "same"}]
+)
+def test_rows_of_every_kind_mix(selectors):
+    columns = {"page": ["home"], "user": ["same"]}
+    elements = [
+        {"page": "home", "user": "same"},
+        Visit("home", "same"),
+        Click("home", "same"),
+        beam.Row(page="home", user="same"),
+        pa.record_batch(columns),
+        pa.concat_tables([pa.table(columns)] * 2),
+    ]
+    [(key, estimates)] = outputs(elements * 2, bm.Approximate.PerKey(MOMENTS, **selectors))
+    assert (key, values(estimates)) == ("home", (1, 14, 196))
+
+
+def test_pairs_give_the_key_and_names_look_in_the_value():
+    pairs = [("a", {"user": 1}), ("a", {"user": 2}), ("b", {"user": 1})]
+    result = outputs(pairs, bm.Approximate.PerKey(bm.DistinctCountFn(), item="user"))
+    assert {key: estimate.value for key, estimate in result} == {"a": 2, "b": 1}
+
+
+@pytest.mark.parametrize("window", [HOURS, Sessions(10)], ids=["fast", "row by row"])
+def test_weights_and_missing_values(window):
+    rows = [
+        {"user": "ann", "n": 3, "time": 1},
+        {"user": "bob", "n": 2.0, "time": 1},
+        {"user": "bob", "n": -2, "time": 2},
+        {"user": None, "n": 1, "time": 1},
+        {"user": "cy", "n": None, "time": 1},
+        {"user": "cy", "n": 1, "time": None},
+    ]
+    transform = bm.Approximate.Globally(
+        bm.TugOfWarFn(), item="user", weight="n", timestamp="time", window=window
+    )
+    for elements in (rows, [pa.RecordBatch.from_pylist(rows)]):
+        assert [estimate.value for estimate in outputs(elements, transform)] == [9]
+        assert missing_count(elements, transform) == 3
+
+
+def test_a_weighted_estimator_takes_pairs():
+    fn = bm.TugOfWarFn(weighted=True)
+    assert outputs([("a", 3), ("b", 4)], bm.Approximate.Globally(fn))[0].value == 25
+    assert outputs([("k", ("a", 3))], bm.Approximate.PerKey(fn))[0][1].value == 9
+
+
+def test_a_dict_of_combine_fns_shares_one_pass():
+    fns = {"users": bm.DistinctCountFn(), "own": ExactMomentsFn(), "one": bm.ReservoirFn(1)}
+    [result] = outputs(["a", "a", "a"], bm.Approximate.Globally(fns), shards=3)
+    assert (result["users"].value, result["own"], result["one"]) == (1, (1, 3, 9), ["a"])
+
+
+def test_a_reservoir_samples_whole_rows():
+    rows = [{"n": [n]} for n in range(3)]
+    transform = bm.Approximate.Globally(bm.ReservoirFn(9))
+    [sample] = outputs([*rows, pa.RecordBatch.from_pylist(rows)], transform, shards=2)
+    assert sorted(sample, key=repr) == sorted(rows * 2, key=repr)
+
+
+def test_every_kind_of_time_lands_in_the_same_window():
+    last = dt.datetime(1969, 12, 31, 23, 59, 59, 999_999)
+    tokyo = last.replace(tzinfo=dt.UTC).astimezone(zoneinfo.ZoneInfo("Asia/Tokyo"))
+    times = [-1, -0.5, np.int32(-1), Decimal(-3600), last, tokyo, Timestamp(micros=-1)]
+    rows = [{"time": time} for time in [*times, np.datetime64(-1, "ns")]]
+    kinds = [pa.timestamp(unit, "Asia/Tokyo") for unit in ("s", "ms", "us", "ns")]
+    batches = [
+        pa.record_batch({"time": pa.array([-1], kind), "item": [0]})
+        for kind in [*kinds, pa.int8(), pa.float32()]
+    ]
+    elements = [{**row, "item": 0} for row in rows] + batches
+    for item in ("item", lambda row: 0):
+        transform = bm.Approximate.Globally(MOMENTS, item=item, timestamp="time", window=HOURS)
+        [pane] = panes(elements, lambda rows, transform=transform: rows | transform)
+        assert (pane.window, pane.value[1].value) == ((-3600 * 10**6, 0), len(elements))
+
+
+@pytest.mark.parametrize("shards", [1, 5])
+def test_keys_group_by_type_and_value_however_split(shards):
+    distinct = [1, 1.0, True, "1", b"1", None, (1, "a"), Visit("a", "b"), dt.date(2020, 1, 2)]
+    distinct += [0.0, uuid.UUID(int=1)]
+    rows = [{"key": key, "item": 0} for key in [*distinct, np.int64(1), -0.0]]
+    rows.append(pa.record_batch({"key": pa.array([1, None], pa.int8()), "item": [0, 0]}))
+    rows.append(pa.record_batch({"key": pa.array(["1"]).dictionary_encode(), "item": [0]}))
+    result = outputs(rows, bm.Approximate.PerKey(MOMENTS, key="key", item="item"), shards)
+    extra = {"1": 2, "0.0": 1, "None": 1, "'1'": 1}
+    expected = {repr(key): 1 + extra.get(repr(key), 0) for key in distinct}
+    assert {repr(key): estimates[1].value for key, estimates in result} == expected
+    assert len(result) == len(expected)
+
+
+def test_outputs_carry_type_hints():
+    pipeline = beam.Pipeline("FnApiRunner")
+    visits = pipeline | beam.Create([Visit("a", "b")]).with_output_types(Visit)
+    per_page = visits | bm.Approximate.PerKey(bm.DistinctCountFn(), key="page", item="user")
+    assert per_page.element_type == beam.typehints.KV[str, bm.Estimate]
+    stored = visits | bm.Approximate.Globally(bm.SketchFn(MOMENTS), item="user")
+    assert stored.element_type is bytes
+
+
+@pytest.mark.parametrize(
+    ("elements", "keywords", "message"),
+    [
+        ([{"user": 1}, {"name": 1}], {"item": "user"}, "no field 'user'; the fields are 'name'"),
+        ([Visit("a", "b")], {"item": "count"}, "no field 'count'; the fields are 'page', 'user'"),
+        ([pa.record_batch({"a": [1]})], {"item": "b"}, "no field 'b'; the fields are 'a'"),
+        (["text"], {"item": "title"}, "cannot take the field 'title' from the str"),
+        ([{"user": 1}], {}, "item of type dict .* item="),
+        ([1], {"weight": lambda _: 0.5}, "whole number, not 0.5"),
+        ([1], {"weight": lambda _: -1}, "-1 is negative"),
+        ([1], {"timestamp": lambda _: "2020-01-01", "window": HOURS}, "not str '2020-01-01'"),
+        ([1], {"timestamp": lambda _: 1.7e12, "window": HOURS}, "divide milliseconds"),
+        ([1], {"timestamp": lambda _: 10**30, "window": HOURS}, "outside the years"),
+        ([1], {"timestamp": lambda _: float("nan"), "window": HOURS}, "time nan is outside"),
+        ([1], {"window": HOURS}, "no event time: say where the time is with timestamp="),
+    ],
+)
+def test_bad_elements_are_named(elements, keywords, message):
+    with pytest.raises(Exception, match=message):
+        outputs(elements, bm.Approximate.Globally(bm.DistinctCountFn(), **keywords))
+
+
+def test_a_two_letter_string_is_not_a_pair():
+    with pytest.raises(Exception, match=r"must be a pair \(key, item\)"):
+        outputs([("a", "b"), "ab"], bm.Approximate.PerKey(MOMENTS))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "error", "message"),
+    [
+        ({"fn": bm.DistinctCountFn}, TypeError, "must be a CombineFn"),
+        ({"fn": {}}, TypeError, "must be a CombineFn"),
+        ({"fn": {1: MOMENTS, 2: bm.TugOfWarFn(weighted=True)}}, ValueError, "all be weighted"),
+        ({"item": 0}, TypeError, "item must be a field name or a callable"),
+        ({"key": "page"}, TypeError, "use Approximate.PerKey"),
+        ({"window": 60}, TypeError, "must be a WindowFn"),
+        ({"trigger": "early"}, TypeError, "must be a TriggerFn"),
+        ({"window": HOURS, "trigger": AfterCount(2)}, ValueError, "accumulation_mode"),
+        ({"accumulation_mode": "discarding"}, ValueError, "AccumulationMode.DISCARDING"),
+        ({"allowed_lateness": -1}, ValueError, "must not be negative"),
+        ({"fanout": 0}, ValueError, "fanout must be a whole number"),
+    ],
+)
+def test_bad_arguments_are_refused_at_construction(keywords, error, message):
+    with pytest.raises(error, match=message):
+        bm.Approximate.Globally(**{"fn": MOMENTS, **keywords})
+
+
+def test_timestamp_moves_rows_between_fixed_windows_upstream_but_not_sliding_ones():
+    transform = bm.Approximate.Globally(MOMENTS, timestamp=float)
+    found = panes([1, 2, 3600], lambda times: times | beam.WindowInto(HOURS) | transform)
+    assert [(pane.window[0], pane.value[0].value) for pane in found] == [(0, 2), (3600 * 10**6, 1)]
+    with pytest.raises(ValueError, match="pass window= in place of the WindowInto"):
+        panes([1], lambda times: times | beam.WindowInto(SlidingWindows(2, 1)) | transform)

@@ -1,0 +1,203 @@
+"""Two items have one hash if and only if Python calls them equal, on every path."""
+
+import datetime as dt
+import enum
+import itertools
+import math
+import uuid
+import zoneinfo
+from collections import namedtuple
+from decimal import Decimal, Inexact, Rounded, localcontext
+from fractions import Fraction
+
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import beam_moments as bm
+from beam_moments.sketches.batch import batch_of
+from beam_moments.sketches.hashing import FEW, hash_item
+from beam_moments.sketches.items import plain
+from beam_moments.sketches.values import read_value, write_value
+from beam_moments.sketches.wire import Reader
+
+Point = namedtuple("Point", "x y")
+Colour = enum.StrEnum("Colour", {"RED": "1"})
+Level = enum.IntEnum("Level", {"LOW": 1})
+NOON = dt.datetime(2020, 1, 2, 12, tzinfo=dt.UTC)
+
+# Each row is one item, and no two rows are.
+SAME = [
+    [1, 1.0, True, np.int32(1), np.uint64(1), np.float16(1), np.True_, Decimal("1.00"), Level.LOW],
+    ["1", np.str_("1"), Colour.RED],
+    [b"1", np.bytes_(b"1")],
+    [""],
+    [b""],
+    [()],
+    [0, 0.0, -0.0, False, Decimal("-0E+99999999")],
+    [math.nan, -math.nan, np.float32("nan"), Decimal("NaN"), Decimal("sNaN")],
+    [math.inf, Decimal("Infinity")],
+    [-math.inf],
+    [-1, np.int8(-1)],
+    [2**64 - 1, np.uint64(2**64 - 1)],
+    [2**63, 2.0**63],
+    [-(2**63), -(2.0**63)],
+    [2**53 + 1],
+    [2**53, float(2**53 + 1)],
+    [10**30, Decimal("1E+30")],
+    [1e30, int(1e30)],
+    [0.5, Decimal("0.50"), np.float32(0.5)],
+    [0.1, Decimal.from_float(0.1)],
+    [Decimal("0.1"), Decimal("0.1000")],
+    [Decimal("0.1" + "0" * 40 + "1")],
+    [Decimal("1E-999999999")],
+    [(1, 2), (1.0, np.int8(2)), Point(True, 2)],
+    [((1,), 2)],
+    [("a", "bc")],
+    [("ab", "c")],
+    [(None,)],
+    ["\ud800"],
+    [dt.date(2020, 1, 2), np.datetime64("2020-01-02")],
+    [dt.datetime(2020, 1, 2)],
+    [NOON.replace(tzinfo=None), np.datetime64("2020-01-02T12", "ns")],
+    [NOON, NOON.astimezone(zoneinfo.ZoneInfo("Asia/Tokyo"))],
+    [uuid.UUID(int=1)],
+    [uuid.UUID(int=1).bytes],
+]
+
+
+def hashes(items, seed=7):
+    return batch_of(items)[0].hashes(seed).tolist()
+
+
+def test_equal_items_share_a_hash_and_others_do_not():
+    found = [{hash_item(item, 7) for item in row} for row in SAME]
+    assert [len(row) for row in found] == [1] * len(SAME)
+    assert len(set().union(*found)) == len(SAME)
+
+
+def test_a_mixed_list_hashes_like_its_items():
+    items = list(itertools.chain(*SAME))
+    for ordered in (items, ["text", *items]):
+        assert hashes(ordered) == [hash_item(item, 7) for item in ordered]
+
+
+def test_the_decimal_context_changes_nothing():
+    items = [item for item in itertools.chain(*SAME) if isinstance(item, Decimal)]
+    expected = hashes(items)
+    with localcontext(prec=2, traps=[Inexact, Rounded]):
+        assert hashes(items) == expected
+
+
+FLOATS = [0.0, -0.0, 1.0, -3.0, 0.25, math.nan, -math.nan, math.inf, -math.inf]
+HUGE = [2.0**63, -(2.0**63), 2.0**64, 1e300, 5e-324]
+TEXT = ["", "a", "é", "a\0b", "x" * 300, "a"]
+ARRAYS = [
+    *(np.array([0, 1, 127], kind) for kind in ("i1", "u1", "i2", "u4", ">i8", bool)),
+    np.array([-(2**63), -1, 2**63 - 1]),
+    np.array([0, 2**63 - 1, 2**63, 2**64 - 1], np.uint64),
+    *(np.array(FLOATS, kind) for kind in ("f2", "f4", ">f8")),
+    np.array(FLOATS + HUGE),
+    np.arange(9.0)[::2],
+    np.array(TEXT),
+    np.array([b"a", b""]),
+    np.array([1, "1", (1,)], object),
+    np.array(["2020-01-02T12"], "M8[ns]"),
+    *(pa.array(TEXT, kind) for kind in (pa.string(), pa.large_string(), pa.string_view())),
+    *(pa.array(TEXT, kind) for kind in (pa.binary(), pa.large_binary(), pa.binary_view())),
+    pa.array([b"ab"], pa.binary(2)),
+    pa.array(TEXT * 400),
+    pa.array(map(str, range(2000)))[3:],
+    pa.array(TEXT).dictionary_encode(),
+    pa.array(TEXT).dictionary_encode()[4:],
+    pa.chunked_array([TEXT, [], TEXT]),
+    pa.array([True, False]),
+    pa.array([2**64 - 1, 0], pa.uint64()),
+    pa.array(FLOATS + HUGE),
+    pa.array([Decimal("1.00"), Decimal("0.10")]),
+    pa.array([NOON.date()]),
+    pa.array([NOON], pa.timestamp("ns", "Asia/Tokyo")),
+    pa.array([NOON], pa.timestamp("ms")),
+]
+
+
+@pytest.mark.parametrize("array", ARRAYS, ids=lambda a: str(getattr(a, "type", None) or a.dtype))
+def test_arrays_and_lists_hash_like_their_items(array):
+    items = list(array) if isinstance(array, np.ndarray) else array.to_pylist()
+    expected = [hash_item(item, 7) for item in items]
+    assert hashes(array) == expected
+    assert hashes(list(map(plain, items)) * FEW) == expected * FEW
+
+
+@pytest.mark.parametrize(
+    "items",
+    [
+        [None, "a", np.datetime64("NaT")],
+        pa.array([None, "a", None]),
+        pa.array([None, "a", None], pa.string_view()),
+        pa.array([None, "a", None]).dictionary_encode(),
+        pa.array([None, "a", None]).dictionary_encode("encode"),
+        np.ma.masked_equal(["b", "a", "b"], "b"),
+    ],
+    ids=type,
+)
+def test_nulls_are_skipped_and_counted(items):
+    batch, missing = batch_of(items)
+    assert (batch.hashes(0).tolist(), missing) == ([hash_item("a", 0)], 2)
+
+
+UNSUPPORTED = [[1], {1}, {"a": 1}, 1j, bytearray(1), Fraction(1), dt.time(), np.timedelta64(1)]
+
+
+@pytest.mark.parametrize("item", UNSUPPORTED, ids=lambda item: type(item).__name__)
+def test_other_types_are_named_and_leave_the_sketch_alone(item):
+    fn = bm.DistinctCountFn()
+    sketch = fn.create_accumulator()
+    for add in (
+        lambda: fn.add_input(sketch, item),
+        lambda: fn.add_input(sketch, (1, item)),
+        lambda: sketch.update(["a"] * FEW + [item]),
+    ):
+        with pytest.raises(TypeError, match=f"of type {type(item).__name__} "):
+            add()
+    assert sketch.estimate().value == 0
+
+
+@pytest.mark.parametrize(
+    ("items", "error", "message"),
+    [
+        ("abc", TypeError, "not one str"),
+        (np.zeros((2, 2)), ValueError, "one dimension"),
+        ([np.datetime64(1, "ns")], ValueError, "whole microsecond"),
+        (pa.array([1], pa.timestamp("ns")), ValueError, "lose data"),
+        ([Decimal("1E+999999999")], ValueError, r"below 1E\+10000"),
+    ],
+)
+def test_what_would_be_misread_is_refused(items, error, message):
+    with pytest.raises(error, match=message):
+        hashes(items)
+
+
+ITEMS = st.recursive(
+    st.integers()
+    | st.floats(allow_nan=False)
+    | st.booleans()
+    | st.text()
+    | st.binary()
+    | st.decimals(allow_nan=False)
+    | st.dates()
+    | st.datetimes(timezones=st.sampled_from([None, dt.UTC]))
+    | st.uuids(),
+    lambda parts: st.lists(parts | st.none(), max_size=3).map(tuple),
+    max_leaves=5,
+)
+
+
+@given(ITEMS)
+def test_a_stored_item_comes_back_as_it_was(item):
+    reader = Reader(write_value(plain(item)))
+    stored = read_value(reader)
+    assert (stored, type(stored)) == (item, type(item))
+    reader.finish()

@@ -48,7 +48,7 @@ def main():
             *("--item", "user", "--time", "time", "--window", "1m", "--top", "1"),
             f"--expansion-service={stack.enter_context(expansion_service(folder))}",
             *("--runner=PortableRunner", f"--job_endpoint=127.0.0.1:{flink.job_port}"),
-            "--parallelism=2",
+            *(f"--flink_master=127.0.0.1:{flink.rest_port}", "--parallelism=2"),
         ]
         print("$ beam-moments", *args, flush=True)
         command = [sys.executable, "-m", "beam_moments_pipelines", *args]

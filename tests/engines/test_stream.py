@@ -115,8 +115,12 @@ def connector(tmp_path_factory):
         yield f"--expansion-service={address}"
 
 
+def flags_for(flink, **options):
+    return flink.args(flink_master=f"127.0.0.1:{flink.rest_port}", **options)
+
+
 def local_workers(flink):
-    return [flag for flag in flink.args() if not flag.startswith("--environment_")]
+    return [flag for flag in flags_for(flink) if not flag.startswith("--environment_")]
 
 
 def events(first, last, step=3):
@@ -281,7 +285,7 @@ def test_recovery_loses_nothing_and_counts_nothing_twice(
     if kind == "kafka":
         source = ["--kafka", broker.create("recovered"), connector]
     send(events(0, HOUR + 900))
-    flags = flink.args(checkpointing_interval=1000)
+    flags = flags_for(flink, checkpointing_interval=1000)
     job = stream(*source, *HOURLY, "--idle=2s", "--output", output, *flags)
     expect(0)
     before = checkpoints()["completed"]

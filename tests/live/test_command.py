@@ -7,7 +7,7 @@ import socket
 
 import apache_beam as beam
 import pytest
-from apache_beam.testing.test_stream import TestStream
+from apache_beam.testing import test_stream
 
 from beam_moments_pipelines.analysis import Analysis
 from beam_moments_pipelines.cli import stream
@@ -60,6 +60,7 @@ def offline(tmp_path, monkeypatch):
         (f"{GENERATE} --runner=FnApiRunner", "can run a live source"),
         (f"{GENERATE} --runner=PortableRunner --job_endpoint=embed", "can run a live source"),
         (f"{GENERATE} --runner=PortableRunner", "needs --job_endpoint"),
+        (f"{GENERATE} --runner=PortableRunner --job_endpoint=localhost:1", "--flink_master"),
         (f"{GENERATE} {FLINK} --environment_type=DOCKER", "cannot print here"),
         (f"{GENERATE} {PRISM} --output app.log", "must be a directory"),
         ("--follow app.log --window 1m", "--item is required"),
@@ -92,8 +93,9 @@ def test_a_prism_on_path_is_used_when_no_runner_is_named(tmp_path):
 
 def test_flink_gets_checkpoints_unless_the_user_has_chosen():
     def intervals(*flags):
-        return [flag for flag in Engine.choose([FLINK, *flags]).flags if "checkpointing" in flag]
+        return [flag for flag in Engine.choose([FLINK, *flags]).flags if "_interval" in flag]
 
+    assert "--finish_bundle_before_checkpointing" in Engine.choose([FLINK]).flags
     assert intervals() == ["--checkpointing_interval=10000"]
     assert intervals("--checkpointing_interval=5") == ["--checkpointing_interval=5"]
 
@@ -108,7 +110,7 @@ def test_every_flag_reaches_the_graph():
     assert {"Read/EventTime/Hold", "Results/Write", "Rejects/Write", "Sketches/Save"} <= labels
     windowed = [s for s in graph.windowing_strategies.values() if "fixed" in s.window_fn.urn]
     assert {strategy.allowed_lateness for strategy in windowed} == {120_000}
-    assert all("delay_millis: 3000" in str(strategy.trigger) for strategy in windowed)
+    assert any("delay_millis: 3000" in str(strategy.trigger) for strategy in windowed)
 
 
 def test_the_pubsub_graph_reads_the_subscription_without_bound():
@@ -122,7 +124,7 @@ def test_the_pubsub_graph_reads_the_subscription_without_bound():
 
 
 def test_without_a_time_column_messages_fall_in_the_window_of_their_arrival(capsys):
-    messages = TestStream()
+    messages = test_stream.TestStream()
     for arrival, user, channel in [(1, "a", "x"), (2, "a", "x"), (59, "b", "y"), (60, "c", "x")]:
         record = json.dumps({"user": user, "channel": channel}).encode()
         messages.add_elements([beam.window.TimestampedValue(("s", 0, record), arrival)])

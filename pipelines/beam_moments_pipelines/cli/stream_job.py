@@ -17,7 +17,7 @@ from apache_beam.options.pipeline_options import PipelineOptions, PortableOption
 
 from beam_moments_pipelines import readers
 from beam_moments_pipelines.cli.arguments import analysis_from
-from beam_moments_pipelines.cli.job import _loopback_servers, quiet
+from beam_moments_pipelines.cli.job import loopback_servers, quiet
 from beam_moments_pipelines.cli.stream import is_topic
 from beam_moments_pipelines.errors import UsageError
 from beam_moments_pipelines.live.brokers import ReadKafka, ReadPubSub, Topic
@@ -32,6 +32,7 @@ from beam_moments_pipelines.live.supervision import Supervisor
 from beam_moments_pipelines.live.watermark import Timing
 from beam_moments_pipelines.output.atomic import is_local
 from beam_moments_pipelines.output.text import printable
+from beam_moments_pipelines.store.fingerprint import fingerprint
 
 _CONNECT_SECONDS = 10
 
@@ -63,7 +64,7 @@ class StreamJob:
         self._check_connections()
         what = f"starting on {self._engine.name}, reading {printable(self._source_name)}"
         print(f"beam-moments: {what}. Ctrl-C stops.", file=sys.stderr)
-        with _loopback_servers():
+        with loopback_servers():
             Supervisor(self._engine).run(self.build)
         return 0
 
@@ -85,8 +86,15 @@ class StreamJob:
         format = args.format or ("table" if self._output is None else "jsonl")
         results | "Results" >> WriteResults(self._output, format)
         if self._sketches:
-            results | "Sketches" >> SaveLive(self._sketches, self._source_name)
+            results | "Sketches" >> SaveLive(self._sketches, self._origins())
         return pipeline
+
+    def _origins(self) -> list[str]:
+        """Names for the data, by which `merge` refuses to count it twice."""
+        if self._args.follow is None:
+            return [self._source_name]
+        digest, distinctive = fingerprint(self._source_name)
+        return [f"{socket.gethostname()}:{self._source_name}", *[digest] * distinctive]
 
     def _timing(self) -> Timing | None:
         if self._args.window is None:
@@ -186,6 +194,11 @@ class StreamJob:
         with quiet():
             endpoint = PipelineOptions(self._engine.flags).view_as(PortableOptions).job_endpoint
         servers = {"--job_endpoint": endpoint, "--expansion-service": self._args.expansion_service}
+        if self._engine.flink_job is not None:
+            try:
+                self._engine.flink_job.check_name_is_free()
+            except OSError as error:
+                raise UsageError(f"cannot reach Flink at --flink_master ({error})") from error
         if self._engine.in_process:
             servers |= {f"the broker of {topic.name} at": topic.servers for topic in self._topics}
         for what, addresses in servers.items():

@@ -1,5 +1,6 @@
 """Chooses a runner that can run a live source, and gives it the options that streaming needs."""
 
+import secrets
 import shutil
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,7 @@ import apache_beam as beam
 from apache_beam.io import kafka
 from apache_beam.options.pipeline_options import (
     FlinkRunnerOptions,
+    GoogleCloudOptions,
     PipelineOptions,
     PortableOptions,
     PrismRunnerOptions,
@@ -15,6 +17,7 @@ from apache_beam.options.pipeline_options import (
 )
 
 from beam_moments_pipelines.errors import UsageError
+from beam_moments_pipelines.live.flink_job import FlinkJob
 
 _KINDS = {"prism": "Prism", "flink": "Flink", "portable": "Flink", "dataflow": "Dataflow"}
 _FLINK_DEFAULTS = {
@@ -39,12 +42,14 @@ class Engine:
         flags: Beam's pipeline options, with the defaults for streaming added.
         in_process: Whether the Python workers run in this process, and so share its terminal.
         outlives_command: False for an engine that Beam starts and stops with this process.
+        flink_job: The job, if it is to run on a Flink cluster.
     """
 
     name: str
     flags: list[str]
     in_process: bool
     outlives_command: bool
+    flink_job: FlinkJob | None
 
     @classmethod
     def choose(cls, beam_args: list[str], kafka: bool = False, pubsub: bool = False) -> "Engine":
@@ -78,17 +83,32 @@ class Engine:
             defaults |= {"runner": "PrismRunner", "prism_location": prism}
         if name != "Dataflow":
             defaults["environment_type"] = "LOOPBACK"
+        flink_job = None
+        master = options.view_as(FlinkRunnerOptions).flink_master
+        if name == "Flink" and not master.startswith("["):
+            # The job is found again by its name.
+            defaults["job_name"] = f"beam-moments-{secrets.token_hex(4)}"
+            job_name = options.view_as(GoogleCloudOptions).job_name or defaults["job_name"]
+            flink_job = FlinkJob(master, job_name)
+        elif name == "Flink" and portable.job_endpoint and master != "[local]":
+            raise UsageError(
+                "Beam's job server cannot stop a job on Flink; also give --flink_master=HOST:PORT, "
+                "the cluster's REST address. For a Prism server, use --runner=PrismRunner"
+            )
         given = {flag.partition("=")[0] for flag in beam_args}
         flags = [
             f"--{flag}={value}" for flag, value in defaults.items() if f"--{flag}" not in given
         ]
         flags.append("--streaming")
+        if name == "Flink":
+            # Otherwise a watermark can overtake the output of a bundle that a checkpoint ends, and
+            # that output is dropped as late.
+            flags.append("--finish_bundle_before_checkpointing")
         if kafka and name == "Flink":
             flags.append("--experiments=use_deprecated_read")
         environment = portable.environment_type or defaults.get("environment_type")
-        master = options.view_as(FlinkRunnerOptions).flink_master
-        apart = name == "Dataflow" or portable.job_endpoint or master not in ("[auto]", "[local]")
-        return cls(name, [*flags, *beam_args], environment == "LOOPBACK", bool(apart))
+        apart = bool(name == "Dataflow" or portable.job_endpoint or flink_job)
+        return cls(name, [*flags, *beam_args], environment == "LOOPBACK", apart, flink_job)
 
     def kafka_expansion_service(self) -> Any:
         """Beam's own, which it downloads. For Flink it is set to run Kafka in Flink's process."""

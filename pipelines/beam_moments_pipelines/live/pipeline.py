@@ -7,6 +7,7 @@ Any transform that gives `Chunk` elements stamped with their time of arrival can
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
@@ -85,7 +86,7 @@ class AnalyseLive(beam.PTransform):
             batches
             | "Analyse" >> Analyse(self._analysis, firings, mode, self._allowed_lateness)
             | "Key" >> beam.Map(_by_key).with_output_types(tuple[str, Any])
-            | "SkipRepeats" >> beam.ParDo(_SkipRepeats()).with_output_types(Result)
+            | "OnlyNews" >> beam.ParDo(_OnlyNews()).with_output_types(Result)
         )
 
 
@@ -93,8 +94,11 @@ def _by_key(result: Result) -> tuple[str, Result]:
     return repr(result.key), result
 
 
-class _SkipRepeats(beam.DoFn):
-    """Drops the panes that a runner fires as a window expires, though no late event has come."""
+class _OnlyNews(beam.DoFn):
+    """After a window's on-time pane, lets by only the panes that say something new, as late ones.
+
+    Flink fires once more as a window expires, and Prism calls a late pane on time.
+    """
 
     LAST = ReadModifyWriteStateSpec("last", PickleCoder())
 
@@ -104,9 +108,11 @@ class _SkipRepeats(beam.DoFn):
         result = element[1]
         contents = (result.estimates, result.top, result.exact, result.sketches)
         digest = xxhash.xxh3_64_intdigest(repr(contents).encode())
-        index, previous = last.read() or (-1, None)
-        if result.pane_index > index and (result.timing != "late" or digest != previous):
-            last.write((result.pane_index, digest))
+        index, previous, closed = last.read() or (-1, None, False)
+        if closed:
+            result = replace(result, timing="late")
+        if result.pane_index > index and not (closed and digest == previous):
+            last.write((result.pane_index, digest, result.timing != "early"))
             yield result
 
 
@@ -117,9 +123,9 @@ class SaveLive(beam.PTransform):
     then pass for the last. The global window has only early panes, so there they are kept.
     """
 
-    def __init__(self, directory: str, source: str) -> None:
+    def __init__(self, directory: str, sources: list[str]) -> None:
         super().__init__()
-        self._save = SaveSketches(directory, sources=[source])
+        self._save = SaveSketches(directory, sources)
 
     def expand(self, results: Any) -> Any:
         return results | "Closed" >> beam.Filter(_worth_storing) | "Save" >> self._save

@@ -1,19 +1,25 @@
 """Runs an endless job until it fails or is told to stop, and leaves nothing running."""
 
 import contextlib
+import io
 import logging
 import re
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TextIO
+
+import grpc
 
 from beam_moments_pipelines.errors import UsageError, usage_message
 from beam_moments_pipelines.live import console
 from beam_moments_pipelines.live.engine import Engine
+from beam_moments_pipelines.live.flink_job import FlinkJob
 
-_CANCEL_SECONDS = 20
+_CANCEL_SECONDS = 60
+_POLL_SECONDS = 3
 _EXCEPTION = re.compile(r"^(?:Caused by: )?([\w.$]+(?:Exception|Error): .*)", re.MULTILINE)
 
 
@@ -39,12 +45,17 @@ class Supervisor(logging.Handler):
         result = self._submit(build)
         waiter = threading.Thread(target=self._wait, args=(result,), daemon=True)
         waiter.start()
+        if (flink_job := self._engine.flink_job) is not None:
+            threading.Thread(target=_report_restarts, args=(flink_job,), daemon=True).start()
         while not (self._stopping or self._failures or shown.output_closed):
-            waiter.join(0.2)
+            time.sleep(0.2)
         # A terminal's Ctrl-C also reaches an engine that Beam started, which is no failure.
         failure = None if self._stopping else next(iter(self._failures), None)
         shown.stopped = True
-        cancelled = _cancel(result) or not self._engine.outlives_command
+        sys.stderr = _MainThreadOnly(sys.stderr)
+        # Flink first: Beam's cancellation stops the workers, which Flink would try to replace.
+        cancelled = flink_job is None or _cancel_on_flink(flink_job, waiter)
+        cancelled &= _cancel(result) or flink_job is not None or not self._engine.outlives_command
         if failure is not None:
             raise _explained(failure) from failure
         if not cancelled:
@@ -62,7 +73,7 @@ class Supervisor(logging.Handler):
                 # An interruption in mid-submission could leave a job running unseen.
                 self._catch_signals()
             result = pipeline.run()
-        except RuntimeError as error:
+        except (RuntimeError, grpc.RpcError) as error:
             raise _explained(error) from error
         # This also replaces Beam's handler, which stops its job server before the job.
         self._catch_signals()
@@ -91,6 +102,43 @@ class Supervisor(logging.Handler):
             console.current.warn("worker", f"a worker failed: {_first_cause(error)}")
 
 
+class _MainThreadOnly(io.TextIOBase):
+    """Workers print a traceback when the job is cancelled under them."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        if threading.current_thread() is threading.main_thread():
+            self._stream.write(text)
+            self._stream.flush()
+        return len(text)
+
+
+def _report_restarts(job: FlinkJob) -> None:
+    reported = None
+    while not console.current.stopped:
+        time.sleep(_POLL_SECONDS)
+        with contextlib.suppress(OSError):
+            if (failure := job.last_failure()) is not None and failure != reported:
+                reported = failure
+                console.current.warn(
+                    "restart", f"Flink restarts the job: {_first_cause(failure[1])}"
+                )
+
+
+def _cancel_on_flink(job: FlinkJob, waiter: threading.Thread) -> bool:
+    # A job that was submitted a moment ago may not have reached Flink yet.
+    deadline = time.monotonic() + _CANCEL_SECONDS
+    while time.monotonic() < deadline:
+        with contextlib.suppress(OSError):
+            if job.cancel() or not waiter.is_alive():
+                waiter.join(_POLL_SECONDS)
+                return True
+        time.sleep(0.5)
+    return False
+
+
 def _cancel(result: Any) -> bool:
     done = threading.Event()
 
@@ -105,7 +153,7 @@ def _cancel(result: Any) -> bool:
     return done.is_set()
 
 
-def _first_cause(error: BaseException) -> str:
+def _first_cause(error: object) -> str:
     # A traceback from Java or from a worker comes as one string.
     causes: list[str] = _EXCEPTION.findall(str(error))
     return causes[-1] if causes else " ".join(str(error).split())

@@ -5,6 +5,7 @@ changed version or an interrupted download is never mistaken for a finished one.
 """
 
 import hashlib
+import importlib.metadata
 import os
 import shutil
 import subprocess
@@ -30,6 +31,11 @@ FLINK = (
 KAFKA = ("org.apache.kafka:kafka_2.13:4.1.2", "org.slf4j:slf4j-simple:1.7.36")
 # Beam's Kafka connector needs these only for hosted services, and they come from other registries.
 EXCLUDED_GROUPS = ("io.confluent", "com.google.cloud.hosted.kafka")
+DATAFLOW_CLIENT = (
+    "google-cloud-dataflow-client~=0.13.0",
+    "google-cloud-storage~=3.0",
+    "google-auth-httplib2<0.3",
+)
 
 
 def _fetch(name, identity, fill):
@@ -106,7 +112,23 @@ def prism():
     return _fetch("prism", PRISM, fill) / "prism"
 
 
+def dataflow_client():
+    """A folder of the Python packages that `DataflowRunner` imports, to add to the end of the path.
+
+    They stay out of the environment itself, where they would let any test look for credentials.
+    """
+    wanted = [*DATAFLOW_CLIENT]
+    wanted += [f"{name}=={importlib.metadata.version(name)}" for name in ("protobuf", "grpcio")]
+
+    def fill(scratch):
+        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-compile"]
+        _download([*pip, "--target", "out", *wanted], cwd=scratch)
+
+    return _fetch("dataflow-client", (wanted, sys.version_info[:2]), fill)
+
+
 if __name__ == "__main__":
     flink()
     kafka()
     prism()
+    dataflow_client()

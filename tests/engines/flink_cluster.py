@@ -15,7 +15,7 @@ from tests.engines.service import (
     wait_until,
 )
 
-SLOTS = 8
+SLOTS = 12
 ENDED = {"FINISHED", "FAILED", "CANCELED"}
 _NO_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
@@ -23,8 +23,7 @@ _NO_PROXY = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 class FlinkCluster(contextlib.ExitStack):
     """`with FlinkCluster(folder) as flink`, then `PipelineOptions(flink.args(...))`.
 
-    `tuned` is for benchmarks: Java's optimising compiler and a process for each Python worker, at
-    the price of a slower start.
+    `tuned` is for benchmarks: Java's optimising compiler, at the price of a slower start.
     """
 
     def __init__(self, folder, tuned=False):
@@ -68,7 +67,7 @@ class FlinkCluster(contextlib.ExitStack):
             "--artifact-port=0",
             f"--expansion-port={self.expansion_port}",
         )
-        self.workers = self.enter_context(WorkerPool(self.folder, processes=self._tuned))
+        self.workers = self.enter_context(WorkerPool(self.folder))
         self.job_manager.wait_for_port(self.rest_port)
         self.job_server.wait_for_port(self.job_port)
         self.workers.wait_for_port(self.workers.port)
@@ -108,7 +107,7 @@ class FlinkCluster(contextlib.ExitStack):
             "heartbeat.interval": "1s",
             "heartbeat.timeout": "5min",
             "pekko.ask.timeout": "2min",
-            "web.checkpoints.history": 100,
+            "web.refresh-interval": 200,
         }
 
     def _has_slots(self):
@@ -127,16 +126,53 @@ class FlinkCluster(contextlib.ExitStack):
             "--job_server_timeout=300",
             *self.workers.args(),
             *["--streaming"] * streaming,
+            # Or a checkpoint parks a bundle's output until the next bundle, which may never come.
+            *["--finish_bundle_before_checkpointing"] * ("checkpointing_interval" in options),
             *(f"--{name}={value}" for name, value in options.items()),
         ]
 
     def rest(self, path, method="GET"):
-        request = urllib.request.Request(f"http://127.0.0.1:{self.rest_port}/{path}", method=method)
+        url = f"http://127.0.0.1:{self.rest_port}/{path}"
+        body = None if method == "GET" else b"{}"
+        request = urllib.request.Request(
+            url, body, {"Content-Type": "application/json"}, method=method
+        )
         with _NO_PROXY.open(request, timeout=120) as response:
             return json.load(response)
 
     def running_jobs(self):
         return [job["id"] for job in self.rest("jobs")["jobs"] if job["status"] not in ENDED]
+
+    def submit(self, pipeline):
+        """Start a job that does not end by itself, and return Flink's id for it."""
+        before = {job["id"] for job in self.rest("jobs")["jobs"]}
+        result = pipeline.run()
+
+        def submitted():
+            if result.state == "FAILED":
+                result.wait_until_finish()  # Raises the job server's error.
+            return {job["id"] for job in self.rest("jobs")["jobs"]} - before
+
+        return wait_until(submitted, "the job to reach Flink").pop()
+
+    def checkpoint(self, job):
+        """Take a checkpoint, and return the bytes in it by the name of each chain of operators."""
+
+        def attempt():
+            """Flink declines until all of the job's tasks run."""
+            request = self.rest(f"jobs/{job}/checkpoints", method="POST")["request-id"]
+            status = f"jobs/{job}/checkpoints/{request}"
+            outcome = wait_until(lambda: self.rest(status).get("operation"), "a checkpoint")
+            return outcome.get("checkpointId")
+
+        def latest():
+            return self.rest(f"jobs/{job}/checkpoints")["latest"]["completed"] or {"id": 0}
+
+        number = wait_until(attempt, f"job {job} to take a checkpoint; see {self.folder}")
+        wait_until(lambda: latest()["id"] >= number, "the checkpoint's statistics")
+        tasks = self.rest(f"jobs/{job}/checkpoints/details/{number}")["tasks"]
+        vertices = self.rest(f"jobs/{job}")["vertices"]
+        return {vertex["name"]: tasks[vertex["id"]]["state_size"] for vertex in vertices}
 
     def cancel_jobs(self):
         for job in self.running_jobs():

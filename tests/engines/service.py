@@ -21,7 +21,7 @@ def require_isolation():
     reachable = [name for _, name in socket.if_nameindex() if name != "lo" and _is_up(name)]
     if reachable:
         raise RuntimeError(
-            f"Prism and Beam's Java servers listen on every interface, which here means {reachable}. "
+            f"Prism and Beam's Java servers listen on every interface, here {reachable}. "
             "Start them through tests/engines/run.sh, which leaves them only loopback."
         )
 
@@ -127,16 +127,12 @@ class Service:
 
 
 class WorkerPool(Service):
-    """Python workers for a portable runner, in threads of one process or in a process each."""
+    """Python workers for a portable runner, as threads of one process."""
 
-    def __init__(self, folder, processes=False):
+    def __init__(self, folder):
         self.port = free_port()
         command = [sys.executable, "-m", "tests.engines.worker_pool", str(self.port)]
-        # Beam starts a worker process as plain `python`.
-        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-        super().__init__(
-            command + ["--processes"] * processes, folder / "workers.log", {"PATH": path}
-        )
+        super().__init__(command, folder / "workers.log")
 
     def args(self):
         return ["--environment_type=EXTERNAL", f"--environment_config=127.0.0.1:{self.port}"]

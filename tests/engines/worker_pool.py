@@ -11,7 +11,7 @@ from apache_beam.runners.worker.worker_pool_main import BeamFnExternalWorkerPool
 if __name__ == "__main__":
     logging.basicConfig(level=logging.WARNING)
     server = grpc.server(ThreadPoolExecutor(8))
-    pool = BeamFnExternalWorkerPoolServicer(use_process="--processes" in sys.argv)
+    pool = BeamFnExternalWorkerPoolServicer()
     beam_fn_api_pb2_grpc.add_BeamFnExternalWorkerPoolServicer_to_server(pool, server)
     server.add_insecure_port(f"127.0.0.1:{sys.argv[1]}")
     server.start()

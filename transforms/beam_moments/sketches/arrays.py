@@ -12,19 +12,19 @@ _WIDTHS: dict[int, type[np.signedinteger]] = {1: np.int8, 2: np.int16, 4: np.int
 FIELD_BYTES = 10
 
 
-def union(left: Hashes, right: Hashes) -> tuple[Hashes, Positions, Positions]:
-    """The rising union of two rising arrays, and where in it the elements of each are."""
-    both = np.concatenate((left, right))
-    if not len(left) or not len(right):
-        return both, np.arange(len(left)), np.arange(len(right))
-    # The stable sort finds the two runs, and only merges them.
-    order = np.argsort(both, kind="stable")
-    both = both.take(order)
-    first = np.ones(len(both), bool)
-    np.not_equal(both[1:], both[:-1], out=first[1:])
-    places = np.empty(len(both), np.intp)
+def union(*runs: Hashes) -> tuple[Hashes, list[Positions]]:
+    """The rising union of rising arrays, and where in it the elements of each are."""
+    joined = np.concatenate(runs)
+    if len(joined) == max(map(len, runs)):
+        return joined, [np.arange(len(run)) for run in runs]
+    # The stable sort finds the runs, and only merges them.
+    order = np.argsort(joined, kind="stable")
+    joined = joined.take(order)
+    first = np.ones(len(joined), bool)
+    np.not_equal(joined[1:], joined[:-1], out=first[1:])
+    places = np.empty(len(joined), np.intp)
     places[order] = np.cumsum(first) - 1
-    return both.compress(first), places[: len(left)], places[len(left) :]
+    return joined.compress(first), np.split(places, np.cumsum([len(run) for run in runs[:-1]]))
 
 
 def write_hashes(hashes: Hashes) -> bytes:

@@ -53,7 +53,7 @@ class BoundedCounts(Summary):
         if not self.total:
             self._keep(hashes, counts, counts, 0, length)
             return
-        union, ours, theirs = arrays.union(self.hashes, hashes)
+        union, (ours, theirs) = arrays.union(self.hashes, hashes)
         least, most = self._bounds(union, ours)
         least[theirs] += counts
         most[theirs] += counts
@@ -61,7 +61,7 @@ class BoundedCounts(Summary):
 
     def merge(self, other: Self) -> None:
         length = whole_count(self.total + other.total)
-        union, ours, theirs = arrays.union(self.hashes, other.hashes)
+        union, (ours, theirs) = arrays.union(self.hashes, other.hashes)
         left, right = self._bounds(union, ours), other._bounds(union, theirs)
         threshold = self.threshold + other.threshold
         self._keep(union, left[0] + right[0], left[1] + right[1], threshold, length)

@@ -103,7 +103,10 @@ def _entry_variance() -> float:
 class Projection(Summary):
     def __init__(self, estimator: GaussianProjection) -> None:
         self._estimator = estimator
-        self._sums: Counts = np.zeros(estimator.rows, np.int64)
+
+    @functools.cached_property
+    def _sums(self) -> Counts:
+        return np.zeros(self._estimator.rows, np.int64)
 
     def absorb(self, hashes: Hashes, counts: Counts) -> None:
         rows = len(self._sums)
@@ -140,4 +143,4 @@ class Projection(Summary):
         return arrays.write_integers(self._sums)
 
     def read(self, reader: wire.Reader) -> None:
-        self._sums = arrays.read_integers(reader, len(self._sums))
+        self._sums = arrays.read_integers(reader, self._estimator.rows)

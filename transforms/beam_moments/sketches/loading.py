@@ -17,22 +17,20 @@ from beam_moments.sketches.tug_of_war import TugOfWar
 from beam_moments.sketches.ultraloglog import DistinctCount
 from beam_moments.sketches.values import read_value
 
-_KINDS: dict[int, type[Estimator]] = {
-    estimator.KIND: estimator
-    for estimator in [
-        DistinctCount,
-        TugOfWar,
-        AmsSample,
-        Moments,
-        MinHash,
-        Cvm,
-        GaussianProjection,
-        FrequencySum,
-        Entropy,
-        HeavyHitters,
-        Reservoir,
-    ]
-}
+_ESTIMATORS: list[type[Estimator]] = [
+    DistinctCount,
+    TugOfWar,
+    AmsSample,
+    Moments,
+    MinHash,
+    Cvm,
+    GaussianProjection,
+    FrequencySum,
+    Entropy,
+    HeavyHitters,
+    Reservoir,
+]
+_KINDS = {estimator.KIND: estimator for estimator in _ESTIMATORS}
 
 
 def load_sketch(data: bytes) -> Sketch:

@@ -7,7 +7,7 @@ All items with `f / u > τ` are kept, for any `τ` from the threshold up: each w
 known from the exact total, and are given the mean rate of the sampled light items.
 
 An item that was evicted and came back has lost some of its count, up to its slack. `τ` is raised
-until no sampled item can have lost more than a quarter.
+until no sampled item's slack is more than two fifths of its count.
 
 Guarantee: the interval adds up the most that the slacks can hide, the normal sampling error, and
 an allowance for items that the sample may have missed altogether. Merge: see `BoundedCounts`.
@@ -34,12 +34,13 @@ Rates = Callable[[Reals, Reals], tuple[Reals, Reals]]
 DEFAULT_CAPACITY = 16384
 # With fewer, too few items are left above `τ` to judge the sampling error by.
 MIN_CAPACITY = 16
-_SLACK_MULTIPLE = 3
+# Less lets lost counts bias the sum; more discards items, and so adds noise.
+_SLACK_MULTIPLE = 2.5
 _ROUNDING = 1e-12
 
 
 def _uniform(hashes: Hashes) -> Reals:
-    return ((hashes >> np.uint64(11)).view(np.int64) + 1) * 2.0**-53
+    return ((hashes >> np.uint64(11)).view(np.int64) + 1).astype(np.float64) * 2.0**-53
 
 
 class PrioritySample(BoundedCounts):

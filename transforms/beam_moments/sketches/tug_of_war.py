@@ -130,7 +130,11 @@ def signs(points: Any, coefficients: Sequence[Any]) -> Counts:
 class Counters(Summary):
     def __init__(self, estimator: TugOfWar) -> None:
         self._estimator = estimator
-        self.counters: Counts = np.zeros(estimator.rows * estimator.width, np.int64)
+        self._size = estimator.rows * estimator.width
+
+    @cached_property
+    def counters(self) -> Counts:
+        return np.zeros(self._size, np.int64)
 
     def absorb(self, hashes: Hashes, counts: Counts) -> None:
         safe = arrays.magnitude(self.counters) + np.abs(counts).sum(dtype=float) < SAFE_SUM
@@ -154,7 +158,7 @@ class Counters(Summary):
         return arrays.write_integers(self.counters)
 
     def read(self, reader: wire.Reader) -> None:
-        self.counters = arrays.read_integers(reader, len(self.counters))
+        self.counters = arrays.read_integers(reader, self._size)
 
 
 def _as_rows(estimator: TugOfWar, counters: NDArray[Any]) -> NDArray[np.float64]:

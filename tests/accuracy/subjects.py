@@ -1,0 +1,91 @@
+"""The estimators under study: how to build each at a size, and what it should answer."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import beam_moments as bm
+from beam_moments.sketches import coins
+
+
+def moment(order):
+    return lambda frequencies: float((frequencies**order).sum())
+
+
+def entropy(frequencies):
+    shares = frequencies / frequencies.sum()
+    return float(-(shares * np.log2(shares)).sum())
+
+
+class Subject(NamedTuple):
+    build: Callable  # From an epsilon or a capacity, and keywords, to a CombineFn.
+    truth: Callable  # From an array of frequencies.
+
+
+# Sized by epsilon. Their state does not depend on the split.
+HASHED = {
+    "DistinctCountFn": Subject(bm.DistinctCountFn, len),
+    "MinHashFn": Subject(bm.MinHashFn, len),
+    "CvmFn": Subject(bm.CvmFn, len),
+    "TugOfWarFn": Subject(bm.TugOfWarFn, moment(2)),
+    "GaussianProjectionFn": Subject(bm.GaussianProjectionFn, moment(2)),
+}
+
+
+def _with(fn, first):
+    return lambda *size, **keywords: fn(first, *size, **keywords)
+
+
+# Sized by capacity.
+SAMPLED = {
+    "AmsSampleFn F3": Subject(_with(bm.AmsSampleFn, 3), moment(3)),
+    "FrequencySumFn F0.5": Subject(_with(bm.FrequencySumFn, np.sqrt), moment(0.5)),
+    "FrequencySumFn F1.5": Subject(_with(bm.FrequencySumFn, lambda f: f**1.5), moment(1.5)),
+    "FrequencySumFn F3": Subject(_with(bm.FrequencySumFn, lambda f: f**3), moment(3)),
+    "EntropyFn": Subject(bm.EntropyFn, entropy),
+}
+SUBJECTS = HASHED | SAMPLED
+
+
+def merged(fn, shards, seed=0, fan_in=None):
+    """Sketches each shard, sends it through the coder, and merges `fan_in` at a time.
+
+    By default an even seed merges them all at once, and an odd one 8 at a time.
+    """
+    coder = fn.get_accumulator_coder()
+    with coins.seeded(seed):
+        level = [fn.create_accumulator().update(shard) for shard in shards]
+        fan_in = fan_in or (8 if seed % 2 else len(level))
+        while len(level) > 1:
+            level = [coder.decode(coder.encode(sketch)) for sketch in level]
+            runs = range(0, len(level), fan_in)
+            level = [fn.merge_accumulators(level[start : start + fan_in]) for start in runs]
+        return coder.decode(coder.encode(level[0]))
+
+
+def estimates(name, size, shards, seeds, fan_in=None, **keywords):
+    """One estimate for each seed, of the hash functions and of the coins."""
+    fns = ((seed, SUBJECTS[name].build(size, seed=seed, **keywords)) for seed in seeds)
+    return [fn.extract_output(merged(fn, shards, seed, fan_in)) for seed, fn in fns]
+
+
+def sampled_estimates(capacity, shards, seeds):
+    """`estimates` for all of `SAMPLED`, whose sums and entropy come from the same sample."""
+    found = {name: [] for name in SAMPLED}
+    found["AmsSampleFn F3"] = estimates("AmsSampleFn F3", capacity, shards, seeds)
+    for seed in seeds:
+        for name, estimate in sum_estimates(capacity, shards, seed).items():
+            found[name].append(estimate)
+    return found
+
+
+def sum_estimates(capacity, shards, seed):
+    sketch = merged(bm.EntropyFn(capacity, seed=seed), shards, seed)
+    found = {"EntropyFn": sketch.estimate()}
+    # The two kinds have the same payload, so one pass over the data serves both.
+    twin = bm.FrequencySumFn(np.sqrt, capacity, seed=seed).create_accumulator()
+    twin.add_sketch(sketch)
+    for order in (0.5, 1.5, 3):
+        found[f"FrequencySumFn F{order}"] = twin.estimate(lambda f, order=order: f**order)
+    return found

@@ -1,0 +1,162 @@
+"""Bad arguments are refused at construction, and good ones work up to their limits."""
+
+import functools
+import math
+
+import numpy as np
+import pytest
+
+import beam_moments as bm
+from beam_moments.sketches.limits import MAX_BYTES, MIN_DELTA
+
+BY_EPSILON = [
+    bm.MomentsFn,
+    bm.MinHashFn,
+    bm.CvmFn,
+    bm.TugOfWarFn,
+    bm.GaussianProjectionFn,
+    bm.HeavyHittersFn,
+]
+AMS = functools.partial(bm.AmsSampleFn, 3)
+SUM = functools.partial(bm.FrequencySumFn, np.sqrt)
+BY_CAPACITY = [AMS, SUM, bm.EntropyFn, functools.partial(bm.MomentsFn, (1.5, 3, math.inf))]
+ALL = BY_EPSILON + BY_CAPACITY
+
+
+def intervals(result):
+    if isinstance(result, bm.Estimate):
+        return [result]
+    return list(dict(result).values())
+
+
+def assert_works(fn, distinct):
+    sketch = fn.create_accumulator().update(np.arange(distinct), np.arange(distinct) % 7 + 1)
+    stored = sketch.merge(fn.create_accumulator().update([0], [10**6])).to_bytes()
+    assert len(stored) <= fn.max_bytes()
+    found = intervals(fn.extract_output(bm.load_sketch(stored)))
+    assert found == intervals(fn.extract_output(sketch))
+    assert all(0 <= e.lower <= e.value <= e.upper < math.inf for e in found)
+    return found
+
+
+@pytest.mark.parametrize("build", BY_EPSILON)
+@pytest.mark.parametrize("epsilon", [0, 1, -0.1, math.nan, math.inf, "0.1", True])
+def test_epsilon_must_be_a_fraction(build, epsilon):
+    with pytest.raises((TypeError, ValueError), match="epsilon must be"):
+        build(epsilon=epsilon)
+
+
+@pytest.mark.parametrize("build", BY_CAPACITY)
+@pytest.mark.parametrize("capacity", [0, 1, -5, 100.5, "100", True, math.inf])
+def test_capacity_must_be_whole_and_large_enough(build, capacity):
+    with pytest.raises((TypeError, ValueError), match="capacity must be a whole number"):
+        build(capacity=capacity)
+
+
+@pytest.mark.parametrize("build", ALL)
+@pytest.mark.parametrize(
+    ("name", "value"), [("delta", 0), ("delta", 1), ("delta", 1e-13), ("seed", -1), ("weighted", 1)]
+)
+def test_shared_keywords_are_checked(build, name, value):
+    with pytest.raises((TypeError, ValueError), match=f"{name} must be"):
+        build(**{name: value})
+
+
+@pytest.mark.parametrize("k", [0, 11, 2.5, "3", None])
+def test_k_is_whole_from_1_to_10(k):
+    with pytest.raises((TypeError, ValueError), match="k must be a whole number from 1 to 10"):
+        bm.AmsSampleFn(k)
+
+
+@pytest.mark.parametrize("top", [0, 1.5, None])
+def test_top_is_whole(top):
+    with pytest.raises((TypeError, ValueError), match="top must be a whole number"):
+        bm.HeavyHittersFn(top)
+
+
+@pytest.mark.parametrize(
+    "orders", [(), (-1,), (math.nan,), (-math.inf,), ("2",), "02", 2, (True,), range(1001)]
+)
+def test_orders_are_checked(orders):
+    with pytest.raises((TypeError, ValueError), match="order"):
+        bm.MomentsFn(orders)
+
+
+@pytest.mark.parametrize(
+    ("g", "message"),
+    [
+        (3, "g must be a function"),
+        (math.sqrt, "numpy.vectorize"),
+        (lambda f: 1 if f > 2 else 0, "numpy.vectorize"),
+        (np.sum, "one number for each frequency"),
+        (lambda f: f + 1, r"g\(0\) must be 0"),
+        (lambda f: -f, r"g\(1\) is -1"),
+        (lambda f: f == 1, "non-decreasing"),
+    ],
+)
+def test_g_is_checked(g, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        bm.FrequencySumFn(g)
+
+
+@pytest.mark.parametrize("build", BY_EPSILON)
+@pytest.mark.parametrize("epsilon", [1e-8, 1e-200, 5e-324])
+def test_an_epsilon_that_needs_too_much_is_refused_with_the_size(build, epsilon):
+    with pytest.raises(ValueError, match=r"epsilon=.* would need .*(iB|bytes) for each"):
+        build(epsilon=epsilon)
+
+
+@pytest.mark.parametrize("build", BY_CAPACITY)
+@pytest.mark.parametrize("capacity", [10**9, 10**400], ids=["1e9", "1e400"])
+def test_a_capacity_that_needs_too_much_is_refused_with_the_size(build, capacity):
+    with pytest.raises(ValueError, match=r"capacity=.* would need .*(GiB|bytes) for each"):
+        build(capacity=capacity)
+
+
+@pytest.mark.parametrize("build", ALL)
+def test_the_largest_size_allowed_works(build):
+    def at(scale):
+        return build(epsilon=1 / scale) if build in BY_EPSILON else build(capacity=int(scale))
+
+    allowed, refused = 100.0, 1e9
+    for _ in range(30):
+        scale = math.sqrt(allowed * refused)
+        try:
+            at(scale)
+            allowed = scale
+        except ValueError:
+            refused = scale
+    assert 0.99 * MAX_BYTES < at(allowed).max_bytes() < 1.01 * MAX_BYTES
+    assert_works(at(allowed), 1000)
+
+
+@pytest.mark.parametrize("build", BY_EPSILON)
+@pytest.mark.parametrize("delta", [MIN_DELTA, 0.5, 1 - 1e-9])
+def test_the_loosest_epsilon_works_at_any_delta(build, delta):
+    found = assert_works(build(epsilon=1 - 1e-9, delta=delta, seed=2**64 - 1), 3000)
+    assert not found[0].exact
+
+
+@pytest.mark.parametrize("delta", [MIN_DELTA, 1 - 1e-9])
+def test_the_smallest_capacities_work(delta):
+    for fn in (
+        bm.AmsSampleFn(1, 2, delta=delta),
+        bm.AmsSampleFn(10, 2, delta=delta),
+        SUM(16, delta=delta),
+        bm.EntropyFn(16, delta=delta),
+    ):
+        assert not assert_works(fn, 3000)[0].exact
+
+
+@pytest.mark.parametrize("build", ALL)
+def test_one_item_takes_at_most_64_bytes(build):
+    fn = build(seed=2**64 - 1) if build not in (bm.MomentsFn, ALL[-1]) else bm.MomentsFn((0, 2, 3))
+    assert len(fn.create_accumulator().update(["user-123"]).to_bytes()) <= 64
+
+
+@pytest.mark.parametrize("build", ALL)
+def test_no_input_gives_exactly_nothing(build):
+    fn = build()
+    found = intervals(fn.apply([]))
+    assert all(estimate == (0, 0, 0, 0.95, 0, True) for estimate in found)
+    assert bool(found) != isinstance(fn, bm.HeavyHittersFn)

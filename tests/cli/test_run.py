@@ -118,7 +118,8 @@ def test_a_failed_run_leaves_the_earlier_output(cli):
 
 def test_an_input_with_no_usable_row_says_why(cli):
     Path("in.csv").write_text("user,n\n,1\n,2\n")
-    message = cli("run in.csv --item user").refusal
+    message = cli("run in.csv --item user --save-sketches s").refusal
+    assert list(Path().glob("s/*")) == []
     assert "no usable row: the input has 2 rows with a missing value in user" in message
 
 

@@ -1,6 +1,7 @@
 """``beam-moments merge``: roll stored sketches up, and print them as `run` does."""
 
 import argparse
+import contextlib
 
 from beam_moments_pipelines.cli import arguments
 
@@ -47,10 +48,9 @@ def execute(args: argparse.Namespace, beam_args: list[str]) -> int:
         )
         if save:
             results | "Save" >> save
-        job.run()
+        with save.all_or_nothing() if save else contextlib.nullcontext():
+            job.run()
 
-        if save:
-            save.remove_earlier_runs()
         merged = publish.collected_results(job, "results")
         totals = publish.collected_results(job, "totals") if needs_totals else merged
     publish.publish(args, merged, totals, f"Sketches in {', '.join(args.directories[:3])}")

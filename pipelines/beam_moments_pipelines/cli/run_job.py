@@ -1,6 +1,7 @@
 """The job of ``beam-moments run``: read, analyse, store, and account for every row."""
 
 import argparse
+import contextlib
 import heapq
 import json
 import os
@@ -45,24 +46,22 @@ def run_job(
             rejects = rejects | "FirstRejects" >> firsts.without_defaults() | beam.FlatMap(list)
         job.collect("rejects", rejects)
 
-        with Progress(read.total_bytes) as progress, readers.watch_progress(progress.advance):
-            job.run()
-
-        if args.rejects:
-            saved = (readers.Reject(*fields)._asdict() for fields in job.collected("rejects"))
-            publish.write_lines(args.rejects, map(json.dumps, saved))
-        found = publish.collected_results(job, "results")
+        with save.all_or_nothing() if save else contextlib.nullcontext():
+            with Progress(read.total_bytes) as progress, readers.watch_progress(progress.advance):
+                job.run()
+            if args.rejects:
+                saved = (readers.Reject(*fields)._asdict() for fields in job.collected("rejects"))
+                publish.write_lines(args.rejects, map(json.dumps, saved))
+            found = publish.collected_results(job, "results")
+            notes = _account_for_rows(job, args, any_results=bool(found))
         totals = publish.collected_results(job, "totals") if needs_totals else found
-        skipped = _account_for_rows(job, args, any_results=bool(found))
-        if save:
-            save.remove_earlier_runs()
-            if analysis.slide not in (None, analysis.window):
-                skipped.append("the saved windows overlap, so `merge` will not roll them up")
+    if save and analysis.slide not in (None, analysis.window):
+        notes.append("the saved windows overlap, so `merge` will not roll them up")
     names = ", ".join(os.path.basename(name) for name in args.files[:3])
     title = f"{options.item} in {names}{' and others' * (len(args.files) > 3)}"
     publish.publish(args, found, totals, title)
     # After the results, so that a long table does not scroll these away.
-    for line in skipped:
+    for line in notes:
         publish.note(line)
 
 

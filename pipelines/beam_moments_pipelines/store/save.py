@@ -4,7 +4,7 @@ import contextlib
 import json
 import secrets
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -46,16 +46,29 @@ class SaveSketches(beam.PTransform):
         template = Header("", self._run, None, None, False, accumulating, [], self._sources)
         return results | "Write" >> beam.ParDo(_WriteFiles(self._directory, template))
 
-    def remove_earlier_runs(self) -> None:
-        """Deletes what the same recipe stored before. Call it once this run has succeeded."""
+    @contextlib.contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """Run a bounded job in this block: its files replace those of the same recipe, or go.
+
+        The files of half a run would look like all of it to a roll-up.
+        """
+        try:
+            yield
+        except BaseException:
+            with contextlib.suppress(OSError):
+                self._delete(own=True)
+            raise
+        self._delete(own=False)
+
+    def _delete(self, own: bool) -> None:
         names = {path: FileSystems.split(path)[1] for path in files_in(self._directory)}
-        earlier = [
+        paths = [
             path
             for path, name in names.items()
-            if f"-{self._recipe}-" in name and f"-{self._run}-" not in name
+            if f"-{self._recipe}-" in name and (f"-{self._run}-" in name) == own
         ]
-        if earlier:
-            FileSystems.delete(earlier)
+        if paths:
+            FileSystems.delete(paths)
 
 
 class _WriteFiles(beam.DoFn):

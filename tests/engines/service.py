@@ -13,7 +13,8 @@ ROOT = Path(__file__).resolve().parents[2]
 # Waits end as soon as their condition holds, so the limit only has to outlast a loaded machine.
 PATIENCE = 300
 
-_handed_out = set()
+# Below the range that the kernel picks from, so nothing takes a port before its server starts.
+_PORTS = iter(range(20000, 30000))
 
 
 def require_isolation():
@@ -34,13 +35,11 @@ def _is_up(interface):
 
 def free_port():
     """An unused port that this process has not handed out before."""
-    while True:
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        if port not in _handed_out:
-            _handed_out.add(port)
+    for port in _PORTS:
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
             return port
+    raise RuntimeError("No port is free")
 
 
 def wait_until(condition, what, timeout=PATIENCE):

@@ -135,3 +135,21 @@ def test_ten_times_the_events_do_not_grow_the_checkpoint(flink, tmp_path, capsys
     growth = {name: large / small for name, (small, large) in sizes.items()}
     assert growth.pop("plain") > 4
     assert max(growth.values()) <= 1.5
+
+
+def test_keys_that_share_state_stay_apart(flink, tmp_path):
+    feed, results, keys = Feed(tmp_path), Results(tmp_path), 300
+    pipeline = beam.Pipeline(options=live_options(flink))
+    moments = bm.Approximate.PerKey(bm.MomentsFn(orders=(0, 1)), window=SlidingWindows(120, 60))
+    results.keep("moments", feed.read(pipeline) | moments)
+    flink.submit(pipeline)
+    for _ in range(5):
+        feed.send(((key, user), 70) for key in range(keys) for user in range(key % 17 + 1))
+        feed.wait_until_read()
+    feed.send(watermark=180)
+
+    panes = results.wait_for("moments", 2 * keys)
+    found = [(start, key, f[0].value, f[1].value) for start, *_, (key, f) in panes]
+    assert sorted(found) == [
+        (start, key, key % 17 + 1, 5 * (key % 17 + 1)) for start in (0, 60) for key in range(keys)
+    ]

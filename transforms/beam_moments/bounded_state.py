@@ -4,7 +4,7 @@ Flink in streaming mode does not lift combiners: a `CombinePerKey` keeps every i
 its window expires, here one partial for each bundle. Two stateful steps prevent that, and the
 runner's own `GroupByKey` between them still decides when a pane fires and what it is called.
 
-- Before it, where nothing fires until the watermark does, partials are folded into one.
+- Before it, where nothing fires until the watermark does, each key's partials are folded into one.
 - After it, in accumulating mode, a running total stands in for the panes it would have kept.
 
 Both steps run in the global window, with the true window moved into the key. Within a window,
@@ -15,23 +15,33 @@ Other runners get the plain combine. Dataflow lifts it, and the direct runners d
 watermark for a timer, so the fold's output would reach them late.
 """
 
+import collections
 import copy
 import struct
+import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.coders import BytesCoder, VarIntCoder
-from apache_beam.options.pipeline_options import PortableOptions, StandardOptions
+from apache_beam.coders import BytesCoder, TupleCoder, VarIntCoder
+from apache_beam.options.pipeline_options import (
+    FlinkRunnerOptions,
+    PortableOptions,
+    StandardOptions,
+)
 from apache_beam.transforms import trigger, userstate, window
 from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
-# Partials wait unmerged until they outweigh this share of the merged sketch, or this many bytes.
-# So a tiny bundle seldom pays for decoding a large sketch, and state stays within 1.25 sketches.
+# Partials wait unmerged until they outweigh this share of the merged sketches, or this many bytes.
+# So a tiny bundle seldom pays for decoding large sketches, and state stays within 1.25 times them.
 _WAITING_SHARE = 0.25
 _WAITING_BYTES = 1024
+# Each state cell that a bundle touches costs round trips to Flink, far more than a small partial is
+# worth, so keys share cells. The number may change between runs: any cell can hold any key.
+_SHARDS_PER_TASK = 16
+_ASSUMED_TASKS = 16
 _BOUNDS = struct.Struct(">qq")
 
 
@@ -54,7 +64,10 @@ def merge_partials(partials: beam.PCollection, merge_fn: beam.CombineFn) -> beam
         grouping.accumulation_mode = trigger.AccumulationMode.DISCARDING
 
     if timed and _can_hold_until_watermark(windowing):
-        partials |= "Fold" >> _PerKeyAndWindow(_Fold(merge_fn), grouping)
+        tasks = partials.pipeline.options.view_as(FlinkRunnerOptions).parallelism
+        shards = _SHARDS_PER_TASK * (tasks if tasks > 0 else _ASSUMED_TASKS)
+        sharded = partials | "Shard" >> beam.Map(_shard, shards)
+        partials = sharded | "Fold" >> _PerKeyAndWindow(_Fold(merge_fn), grouping)
     elif totals:
         partials |= "Discard fired panes" >> _ParDoInto(_Pass(), grouping)
     if not totals:
@@ -119,34 +132,40 @@ class _Merging(beam.DoFn):
         return self._fn.add_inputs(self._fn.create_accumulator(), partials)
 
 
+def _shard(element: tuple[bytes, bytes], shards: int) -> tuple[bytes, tuple[bytes, bytes]]:
+    return (zlib.crc32(element[0]) % shards).to_bytes(4), element
+
+
 @beam.typehints.with_output_types(tuple[bytes, bytes])
 class _Fold(_Merging):
-    """Holds partials as one until their window ends. For late ones the timer fires at once."""
+    """Holds a shard's partials until their window ends. For late ones the timer fires at once."""
 
-    HELD = userstate.BagStateSpec("held", BytesCoder())
+    HELD = userstate.BagStateSpec("held", TupleCoder([BytesCoder(), BytesCoder()]))
     # The bytes that may yet be added to HELD without a merge.
     ROOM = userstate.ReadModifyWriteStateSpec("room", VarIntCoder())
     END = userstate.TimerSpec("end", TimeDomain.WATERMARK)
 
     def process(
         self,
-        element: tuple[bytes, bytes],
+        element: tuple[bytes, tuple[bytes, bytes]],
         held: Any = beam.DoFn.StateParam(HELD),
         room: Any = beam.DoFn.StateParam(ROOM),
         end: Any = beam.DoFn.TimerParam(END),
     ) -> None:
-        scope, partial = element
+        scope, (key, partial) = element
         left = room.read()
-        if left is not None and len(partial) <= left:
-            room.write(left - len(partial))
-        else:
-            if left is None:
-                end.set(_window_and_key(scope)[0].max_timestamp())
-            else:
-                partial = self._fn.encode(self._merge([*held.read(), partial]))
-                held.clear()
-            room.write(max(_WAITING_BYTES, int(len(partial) * _WAITING_SHARE)))
-        held.add(partial)
+        if left is None:
+            end.set(_window_and_key(scope)[0].max_timestamp())
+            left = _WAITING_BYTES
+        held.add((key, partial))
+        left -= len(key) + len(partial) + 1
+        if left < 0:
+            merged = self._take_merged(held)
+            for entry in merged:
+                held.add(entry)
+            size = sum(len(key) + len(partial) for key, partial in merged)
+            left = max(_WAITING_BYTES, int(size * _WAITING_SHARE))
+        room.write(left)
 
     @userstate.on_timer(END)
     def release(
@@ -155,13 +174,21 @@ class _Fold(_Merging):
         held: Any = beam.DoFn.StateParam(HELD),
         room: Any = beam.DoFn.StateParam(ROOM),
     ) -> Iterator[Any]:
-        partials = list(held.read())
-        held.clear()
+        span, _ = _window_and_key(scope)
         room.clear()
-        # One element, or a late trigger would fire once for each.
-        merged = partials[0] if len(partials) == 1 else self._fn.encode(self._merge(partials))
-        span, key = _window_and_key(scope)
-        yield WindowedValue((key, merged), span.max_timestamp(), (span,))
+        # One element a key, or a late trigger would fire once for each.
+        for entry in self._take_merged(held):
+            yield WindowedValue(entry, span.max_timestamp(), (span,))
+
+    def _take_merged(self, held: Any) -> list[tuple[bytes, bytes]]:
+        by_key = collections.defaultdict(list)
+        for key, partial in held.read():
+            by_key[key].append(partial)
+        held.clear()
+        return [
+            (key, partials[0] if len(partials) == 1 else self._fn.encode(self._merge(partials)))
+            for key, partials in by_key.items()
+        ]
 
 
 @beam.typehints.with_output_types(tuple[bytes, Any])
@@ -178,8 +205,10 @@ class _RunningTotal(_Merging):
         total: Any = beam.DoFn.StateParam(TOTAL),
     ) -> Iterator[Any]:
         scope, partials = element
-        accumulator = self._merge([*total.read(), *partials])
-        total.clear()
+        if not pane.is_first:
+            partials = [*total.read(), *partials]
+            total.clear()
+        accumulator = self._merge(partials)
         # Python's windows always close with a last pane, so no total outlives its window.
         if not pane.is_last:
             total.add(self._fn.encode(accumulator))

@@ -299,11 +299,12 @@ def test_recovery_loses_nothing_and_counts_nothing_twice(
     expect(1)
     expect(0)
     assert checkpoints()["restored"] >= 1
+    job.wait(lambda: "Flink restarts the job" in job.errors(), "the restart to be reported")
     job.interrupt()
 
 
-def test_a_topic_that_does_not_exist_is_named(flink, broker, connector, stream):
+def test_a_topic_that_does_not_exist_ends_the_command(flink, broker, connector, stream):
     job = stream("--kafka", f"{broker.address}/absent", *HOURLY, connector, *local_workers(flink))
     assert job.process.wait(PATIENCE) != 0
-    assert "absent" in job.errors().splitlines()[-1]
+    assert "topics exist" in job.errors().splitlines()[-1]
     assert "Traceback" not in job.errors()

@@ -117,7 +117,10 @@ class StreamJob:
         micros = (round((length or 0) * 1e6) for length in (args.window, args.slide))
         gather = Gather(header, grain=math.gcd(*micros) or 1_000_000)
         if args.pubsub is not None:
-            return args.pubsub, ReadPubSub(args.pubsub, gather)
+            source = ReadPubSub(args.pubsub, gather)
+            if not source.installed():
+                raise UsageError("--pubsub needs an extra: pip install 'beam-moments[pubsub]'")
+            return args.pubsub, source
         topic = self._topic(args.kafka)
         return str(topic), ReadKafka(topic, gather)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.io import kafka
+from apache_beam.io.gcp import pubsub
 
 from beam_moments_pipelines.errors import UsageError
 from beam_moments_pipelines.live.records import Chunk, Gather
@@ -80,17 +81,20 @@ class ReadPubSub(beam.PTransform):
     """A subscription's messages, as chunks stamped with the time of publishing."""
 
     def __init__(self, subscription: str, gather: Gather) -> None:
-        from apache_beam.io.gcp.pubsub import ReadFromPubSub
-
         super().__init__()
         try:
-            self._read = ReadFromPubSub(subscription=subscription)
+            self._read = pubsub.ReadFromPubSub(subscription=subscription)
         except ValueError:
             raise UsageError(
                 f"--pubsub {subscription!r} is not projects/PROJECT/subscriptions/NAME"
             ) from None
         self._subscription = subscription
         self._gather = gather
+
+    @staticmethod
+    def installed() -> bool:
+        """Whether Google's libraries are there. A graph can be built without them, but not run."""
+        return pubsub.pubsub is not None
 
     def expand(self, begin: Any) -> Any:
         return (

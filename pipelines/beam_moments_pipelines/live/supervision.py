@@ -20,7 +20,7 @@ from beam_moments_pipelines.live.flink_job import FlinkJob
 
 _CANCEL_SECONDS = 60
 _POLL_SECONDS = 3
-_EXCEPTION = re.compile(r"^(?:Caused by: )?([\w.$]+(?:Exception|Error): .*)", re.MULTILINE)
+_EXCEPTION = re.compile(r"\b(\w*(?:Exception|Error): .*)")
 
 
 class Supervisor(logging.Handler):
@@ -41,7 +41,7 @@ class Supervisor(logging.Handler):
         shown = console.current = console.Console()
         logging.root.handlers = [self]
         logging.captureWarnings(True)
-        threading.excepthook = lambda failure: None
+        sys.stderr = _OwnLinesOnly(sys.stderr)
         result = self._submit(build)
         waiter = threading.Thread(target=self._wait, args=(result,), daemon=True)
         waiter.start()
@@ -52,7 +52,6 @@ class Supervisor(logging.Handler):
         # A terminal's Ctrl-C also reaches an engine that Beam started, which is no failure.
         failure = None if self._stopping else next(iter(self._failures), None)
         shown.stopped = True
-        sys.stderr = _MainThreadOnly(sys.stderr)
         # Flink first: Beam's cancellation stops the workers, which Flink would try to replace.
         cancelled = flink_job is None or _cancel_on_flink(flink_job, waiter)
         cancelled &= _cancel(result) or flink_job is not None or not self._engine.outlives_command
@@ -102,14 +101,14 @@ class Supervisor(logging.Handler):
             console.current.warn("worker", f"a worker failed: {_first_cause(error)}")
 
 
-class _MainThreadOnly(io.TextIOBase):
-    """Workers print a traceback when the job is cancelled under them."""
+class _OwnLinesOnly(io.TextIOBase):
+    """Keeps out the tracebacks that Beam's threads print whenever a job is cancelled or restarts."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
     def write(self, text: str) -> int:
-        if threading.current_thread() is threading.main_thread():
+        if text.startswith("beam-moments: ") or threading.current_thread().name == "MainThread":
             self._stream.write(text)
             self._stream.flush()
         return len(text)

@@ -1,5 +1,6 @@
 """The estimators under study: how to build each at a size, and what it should answer."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -89,3 +90,28 @@ def sum_estimates(capacity, shards, seed):
     for order in (0.5, 1.5, 3):
         found[f"FrequencySumFn F{order}"] = twin.estimate(lambda f, order=order: f**order)
     return found
+
+
+def pair_estimates(left, right, epsilon, seeds, delta=0.05):
+    """For each question that tug-of-war sketches answer, the estimates and the truth."""
+    size = max(left.max(), right.max()) + 1
+    f, g = (np.bincount(items, minlength=size) for items in (left, right))
+    truths = {"join_size": f @ g, "l2_distance": np.linalg.norm(f - g), "frequency": f[0]}
+    found = []
+    for seed in seeds:
+        fn = bm.TugOfWarFn(epsilon, delta=delta, seed=seed)
+        a, b = (fn.create_accumulator().update(items) for items in (left, right))
+        found.append((a.join_size(b), a.l2_distance(b), a.frequency(0)))
+    columns = zip(truths, zip(*found, strict=True), strict=True)
+    return {f"TugOfWarFn {name}": (column, truths[name]) for name, column in columns}
+
+
+def broken_bounds(sketch, items, epsilon):
+    """The items, of the commonest and the rarest, whose interval is wrong or too wide."""
+    ranked = Counter(items.tolist()).most_common()
+    broken = []
+    for item, count in [*ranked[:100], *ranked[-20:], (-1, 0)]:
+        _, lower, upper, *_ = sketch.frequency(item)
+        if not lower <= count <= upper <= lower + epsilon * len(items):
+            broken.append(item)
+    return broken

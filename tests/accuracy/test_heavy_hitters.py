@@ -6,18 +6,7 @@ import pytest
 
 import beam_moments as bm
 from tests.accuracy import streams
-from tests.accuracy.subjects import merged
-
-
-def broken_bounds(sketch, items, epsilon):
-    """The items, of the commonest and the rarest, whose interval is wrong or too wide."""
-    ranked = Counter(items.tolist()).most_common()
-    broken = []
-    for item, count in [*ranked[:100], *ranked[-20:], (-1, 0)]:
-        _, lower, upper, *_ = sketch.frequency(item)
-        if not lower <= count <= upper <= lower + epsilon * len(items):
-            broken.append(item)
-    return broken
+from tests.accuracy.subjects import broken_bounds, merged
 
 
 @pytest.mark.parametrize("shape", streams.SHAPES)

@@ -1,0 +1,1 @@
+"""How accurate the estimators are, and whether their intervals are honest."""

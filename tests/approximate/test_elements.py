@@ -4,8 +4,9 @@ import dataclasses
 import datetime as dt
 import uuid
 import zoneinfo
+from collections import defaultdict
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 import numpy as np
@@ -133,15 +134,42 @@ def test_every_kind_of_time_lands_in_the_same_window():
 @pytest.mark.parametrize("shards", [1, 5])
 def test_keys_group_by_type_and_value_however_split(shards):
     distinct = [1, 1.0, True, "1", b"1", None, (1, "a"), Visit("a", "b"), dt.date(2020, 1, 2)]
-    distinct += [0.0, uuid.UUID(int=1)]
-    rows = [{"key": key, "item": 0} for key in [*distinct, np.int64(1), -0.0]]
+    distinct += [0.0, uuid.UUID(int=1), Decimal("1.5"), (0.0,), (Visit("a", "b"), 1)]
+    respelled = [np.int64(1), -0.0, np.str_("1"), Decimal("1.50"), (-0.0,)]
+    rows = [{"key": key, "item": 0} for key in distinct + respelled]
     rows.append(pa.record_batch({"key": pa.array([1, None], pa.int8()), "item": [0, 0]}))
     rows.append(pa.record_batch({"key": pa.array(["1"]).dictionary_encode(), "item": [0]}))
     result = outputs(rows, bm.Approximate.PerKey(MOMENTS, key="key", item="item"), shards)
-    extra = {"1": 2, "0.0": 1, "None": 1, "'1'": 1}
+    extra = {"1": 2, "0.0": 1, "None": 1, "'1'": 2, "Decimal('1.5')": 1, "(0.0,)": 1}
     expected = {repr(key): 1 + extra.get(repr(key), 0) for key in distinct}
     assert {repr(key): estimates[1].value for key, estimates in result} == expected
     assert len(result) == len(expected)
+
+
+class Tenant:
+    def __init__(self, name):
+        self.name = name
+
+
+class TenantCoder(beam.coders.Coder):
+    def encode(self, value):
+        return value.name.encode()
+
+    def decode(self, encoded):
+        return Tenant(encoded.decode())
+
+    def is_deterministic(self):
+        return True
+
+
+def test_other_keys_need_a_hint_with_a_registered_coder():
+    beam.coders.registry.register_coder(Tenant, TenantCoder)
+    pair = beam.Map(lambda item: (Tenant("acme"), item))
+    count = bm.Approximate.PerKey(bm.DistinctCountFn())
+    with pytest.raises(Exception, match="a key of type Tenant cannot be grouped"):
+        outputs([1, 2], pair.with_output_types(Any) | count)
+    [(key, estimate)] = outputs([1, 2], pair.with_output_types(tuple[Tenant, int]) | count, 2)
+    assert (key.name, estimate.value) == ("acme", 2)
 
 
 def test_outputs_carry_type_hints():
@@ -157,6 +185,7 @@ def test_outputs_carry_type_hints():
     ("elements", "keywords", "message"),
     [
         ([{"user": 1}, {"name": 1}], {"item": "user"}, "no field 'user'; the fields are 'name'"),
+        ([defaultdict(int, u=1), defaultdict(int)], {"item": "u"}, "no field 'u'"),
         ([Visit("a", "b")], {"item": "count"}, "no field 'count'; the fields are 'page', 'user'"),
         ([pa.record_batch({"a": [1]})], {"item": "b"}, "no field 'b'; the fields are 'a'"),
         (["text"], {"item": "title"}, "cannot take the field 'title' from the str"),
@@ -166,8 +195,7 @@ def test_outputs_carry_type_hints():
         ([1], {"timestamp": lambda _: "2020-01-01", "window": HOURS}, "not str '2020-01-01'"),
         ([1], {"timestamp": lambda _: 1.7e12, "window": HOURS}, "divide milliseconds"),
         ([1], {"timestamp": lambda _: 10**30, "window": HOURS}, "outside the years"),
-        ([1], {"timestamp": lambda _: float("nan"), "window": HOURS}, "time nan is outside"),
-        ([1], {"window": HOURS}, "no event time: say where the time is with timestamp="),
+        ([1], {"timestamp": lambda _: float("nan"), "window": HOURS}, "a time is NaN"),
     ],
 )
 def test_bad_elements_are_named(elements, keywords, message):
@@ -193,6 +221,7 @@ def test_a_two_letter_string_is_not_a_pair():
         ({"window": HOURS, "trigger": AfterCount(2)}, ValueError, "accumulation_mode"),
         ({"accumulation_mode": "discarding"}, ValueError, "AccumulationMode.DISCARDING"),
         ({"allowed_lateness": -1}, ValueError, "must not be negative"),
+        ({"allowed_lateness": dt.timedelta(1)}, TypeError, "seconds or a Duration"),
         ({"fanout": 0}, ValueError, "fanout must be a whole number"),
     ],
 )

@@ -145,4 +145,12 @@ def test_empty_input_has_an_answer_in_the_global_window_only():
     fn = bm.DistinctCountFn()
     assert [estimate.value for estimate in outputs([], bm.Approximate.Globally(fn))] == [0]
     assert outputs([], bm.Approximate.Globally(fn, window=FixedWindows(1))) == []
+    assert outputs([], bm.Approximate.Globally(fn, allowed_lateness=5))[0].value == 0
     assert outputs([], bm.Approximate.PerKey(fn)) == []
+
+
+def test_elements_without_a_time_share_a_window_as_in_plain_beam(caplog):
+    window = FixedWindows(60)
+    expected = panes(ROWS, lambda rows: count_exactly(rows | beam.WindowInto(window)))
+    assert panes(ROWS, _approximate(window=window)) == expected
+    assert "say where their time is with timestamp=" in caplog.text

@@ -11,6 +11,7 @@ from decimal import Decimal, Inexact, Rounded, localcontext
 from fractions import Fraction
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 from hypothesis import given
@@ -135,6 +136,7 @@ def test_arrays_and_lists_hash_like_their_items(array):
     "items",
     [
         [None, "a", np.datetime64("NaT")],
+        pd.Series([None, "a", None], dtype="string"),
         pa.array([None, "a", None]),
         pa.array([None, "a", None], pa.string_view()),
         pa.array([None, "a", None]).dictionary_encode(),
@@ -169,9 +171,11 @@ def test_other_types_are_named_and_leave_the_sketch_alone(item):
     ("items", "error", "message"),
     [
         ("abc", TypeError, "not one str"),
+        (pd.DataFrame({"user": [1, 2]}), TypeError, "whole DataFrame: pass one of its columns"),
+        (pa.table({"user": [1, 2]}), TypeError, "whole Table"),
         (np.zeros((2, 2)), ValueError, "one dimension"),
         ([np.datetime64(1, "ns")], ValueError, "whole microsecond"),
-        (pa.array([1], pa.timestamp("ns")), ValueError, "lose data"),
+        (pa.array([1], pa.timestamp("ns")), ValueError, "whole microsecond"),
         ([Decimal("1E+999999999")], ValueError, r"below 1E\+10000"),
     ],
 )

@@ -226,6 +226,11 @@ def test_bad_counts(name):
             fn.add_inputs(fn.create_accumulator(), [("b", 1), element])
 
 
+def test_the_merge_of_no_sketches_can_be_merged_again():
+    merge, stored = bm.MergeSketchesFn(), bm.SketchFn(bm.DistinctCountFn()).apply(["ann"])
+    assert merge.apply([merge.apply([]), stored]) == stored
+
+
 FINGERPRINT = """
 import hashlib
 from beam_moments.sketches import coins

@@ -52,6 +52,20 @@ def test_an_ams_sample_merged_with_its_copy_is_the_doubled_stream():
         assert sketch.merge(bm.load_sketch(sketch.to_bytes())).estimate().value == 8 * single.value
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_an_ams_sample_that_grew_is_not_taken_for_a_copy(order):
+    sketch = bm.AmsSampleFn(3, 64).create_accumulator().update(range(200)).update(["hot"], [10**4])
+    stored = [sketch.to_bytes(), sketch.update(["hot"], [10**6]).to_bytes()]
+    merged = bm.load_sketch(bm.MergeSketchesFn().apply(stored[::order]))
+    assert merged.estimate().value == pytest.approx((10**6 + 2 * 10**4) ** 3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_vectorized_function_is_not_truncated_to_its_first_result(seed):
+    g = np.vectorize(lambda frequency: min(frequency / 2, 1))
+    assert bm.FrequencySumFn(g, seed=seed).apply("abbbc").value == 2
+
+
 def test_entropy_keeps_its_digits_when_one_item_is_nearly_everything():
     found = bm.EntropyFn(weighted=True).apply([("a", 10**18), ("b", 1)]).value
     assert found == pytest.approx((math.log2(10**18) + math.log2(math.e)) / 10**18, abs=0)

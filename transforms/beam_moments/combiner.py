@@ -8,7 +8,7 @@ import apache_beam as beam
 from apache_beam.metrics import Metrics
 
 from beam_moments.sketches.batch import batch_of
-from beam_moments.sketches.columns import ARRAY_TYPES, is_missing
+from beam_moments.sketches.columns import ARRAY_TYPES, is_missing, not_a_table
 from beam_moments.sketches.frequency import PENDING_LIMIT, FrequencyEstimator
 from beam_moments.sketches.items import SIMPLE_TYPES
 from beam_moments.sketches.loading import load_sketch
@@ -77,7 +77,7 @@ class EstimatorFn(beam.CombineFn):
         if isinstance(elements, ARRAY_TYPES) and not self.weighted:
             chunks: Iterable[Any] = [elements]
         else:
-            source = iter(elements)
+            source = iter(not_a_table(elements))
             chunks = iter(lambda: list(itertools.islice(source, _ADDED_AT_ONCE)), [])
         for chunk in chunks:
             columns = zip(*map(as_pair, chunk), strict=True) if self.weighted else [chunk]

@@ -22,9 +22,7 @@ class SketchFn(EstimatorFn):
 
     def __init__(self, fn: EstimatorFn) -> None:
         if not isinstance(fn, EstimatorFn):
-            raise TypeError(
-                f"SketchFn takes an estimator of beam_moments, such as DistinctCountFn(), not {fn!r}"
-            )
+            raise TypeError(f"SketchFn takes an estimator, such as DistinctCountFn(), not {fn!r}")
         super().__init__(fn._estimator, fn.weighted)
 
     def extract_output(self, accumulator: Sketch) -> bytes:
@@ -46,7 +44,8 @@ class _OptionalSketchCoder(SketchCoder):
 class MergeSketchesFn(beam.CombineFn):
     """Merges stored sketches that have the same kind and parameters into one.
 
-    With no input there are no parameters to store, and the output is `b""`, which is not a sketch.
+    With no input there are no parameters to store, and the output is `b""`. That is not a sketch:
+    `load_sketch` refuses it, and a later merge skips it and counts it as missing.
 
     >>> import beam_moments as bm
     >>> sketch = SketchFn(bm.DistinctCountFn())
@@ -59,7 +58,7 @@ class MergeSketchesFn(beam.CombineFn):
         return None
 
     def add_input(self, accumulator: Sketch | None, element: bytes | None) -> Sketch | None:
-        if element is None:
+        if element is None or (isinstance(element, bytes) and not element):
             MISSING.inc()
             return accumulator
         sketch = load_sketch(element)

@@ -1,6 +1,9 @@
 """Event times as microseconds since the epoch. A time without a zone is in UTC."""
 
 import datetime as dt
+import functools
+import logging
+import math
 from typing import Any
 
 import numpy as np
@@ -78,14 +81,21 @@ def element_micros(timestamp: Timestamp) -> int:
     """Converts an element's own timestamp, which sources without event time leave at an extreme."""
     micros: int = timestamp.micros
     if not _EARLIEST * 10**6 <= micros < _LATEST * 10**6:
-        raise ValueError(
-            f"an element's Beam timestamp is {timestamp}, which is no event time: say where the "
-            "time is with timestamp=, or assign timestamps upstream"
-        )
+        _warn_of_no_time()
     return micros
 
 
+@functools.cache
+def _warn_of_no_time() -> None:
+    logging.getLogger(__name__).warning(
+        "Elements without an event time all fall in one window at the edge of time: say where "
+        "their time is with timestamp=, or assign timestamps upstream."
+    )
+
+
 def _check_range(seconds: float) -> None:
+    if math.isnan(seconds):
+        raise ValueError("a time is NaN: give None for a missing time, and its row is skipped")
     if not _EARLIEST <= seconds < _LATEST:
         raise ValueError(
             f"the time {seconds} is outside the years 1 to 9999: numbers are read as epoch "

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_moments.approximate.keys import KeyCoder
 from beam_moments.combiner import as_pair
 from beam_moments.sketches.columns import ARRAY_TYPES, Column, as_column, to_list
 
@@ -40,6 +41,7 @@ class Fields:
     timestamp: Selector
     keyed: bool
     paired: bool
+    key_coder: KeyCoder = dataclasses.field(default_factory=KeyCoder)
 
     def __post_init__(self) -> None:
         for role in Columns._fields:
@@ -70,7 +72,8 @@ class Fields:
         """
         self.read_row(example)
         names = self._names()
-        if example is not None and names:
+        # A defaultdict would make up the field that it lacks.
+        if example is not None and names and not hasattr(example, "__missing__"):
             getter = operator.itemgetter if isinstance(example, Mapping) else operator.attrgetter
             read: Callable[[Any], Any] = getter(*names)
             return read if len(names) > 1 else lambda row: (read(row),)

@@ -11,7 +11,7 @@ from apache_beam.utils.timestamp import Timestamp
 from numpy.typing import NDArray
 
 from beam_moments.approximate.event_time import Micros
-from beam_moments.approximate.keys import encode_key
+from beam_moments.approximate.keys import KeyCoder
 from beam_moments.sketches.columns import Column, Positions, to_list
 from beam_moments.sketches.counts import run_starts
 
@@ -32,22 +32,22 @@ def label_objects(objects: list[Any]) -> Labels:
     return Labels(values, np.fromiter(map(index.__getitem__, objects), np.intp, len(objects)))
 
 
-def label_keys(keys: Column) -> Labels:
+def label_keys(keys: Column, coder: KeyCoder) -> Labels:
     """Labels rows with their encoded keys."""
     if isinstance(keys, pa.Array) and not pa.types.is_nested(keys.type):
         if pa.types.is_dictionary(keys.type):
             if keys.null_count or len(keys.dictionary) > len(keys):
                 keys = keys.dictionary_decode().dictionary_encode("encode")
         elif pa.types.is_null(keys.type):
-            return Labels([encode_key(None)])
+            return Labels([coder.encode(None)])
         else:
             keys = keys.dictionary_encode("encode")
-        return Labels(list(map(encode_key, to_list(keys.dictionary))), np.asarray(keys.indices))
+        return Labels(list(map(coder.encode, to_list(keys.dictionary))), np.asarray(keys.indices))
     keys = to_list(keys)
     if set(map(type, keys)) in ({str}, {int}, {bytes}):
         values, codes = label_objects(keys)
-        return Labels(list(map(encode_key, values)), codes)
-    return label_objects(list(map(encode_key, keys)))
+        return Labels(list(map(coder.encode, values)), codes)
+    return label_objects(list(map(coder.encode, keys)))
 
 
 class Slices(NamedTuple):

@@ -40,6 +40,10 @@ class WindowChoice:
                 "accumulation_mode must be AccumulationMode.DISCARDING or ACCUMULATING, "
                 f"not {self.accumulation_mode!r}"
             )
+        if not isinstance(self.allowed_lateness, int | float | Duration | None):
+            raise TypeError(
+                f"allowed_lateness must be seconds or a Duration, not {self.allowed_lateness!r}"
+            )
         if self.allowed_lateness is not None and Duration.of(self.allowed_lateness) < 0:
             raise ValueError(f"allowed_lateness must not be negative: {self.allowed_lateness!r}")
         if self.window is not None:

@@ -10,7 +10,6 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_moments.approximate.aggregate import Aggregate, DrivesAggregate
 from beam_moments.approximate.event_time import one_to_micros
 from beam_moments.approximate.fields import Fields
-from beam_moments.approximate.keys import encode_key
 from beam_moments.approximate.slicing import NO_KEY
 from beam_moments.combiner import MISSING
 from beam_moments.sketches.batch import Batch
@@ -52,5 +51,5 @@ class SummariseRow(DrivesAggregate, beam.DoFn):
         read = dict(zip(self._roles, self._fields.read_row(row), strict=True))
         batch = Batch([read["item"]], [read["weight"]] if "weight" in read else None)
         accumulator = self.aggregate.add_range(self.aggregate.create(), batch, 0, 1)
-        key = encode_key(read["key"]) if "key" in read else NO_KEY
+        key = self._fields.key_coder.encode(read["key"]) if "key" in read else NO_KEY
         yield key, self.aggregate.encode(accumulator)

@@ -109,7 +109,7 @@ class Summarise(DrivesAggregate, beam.DoFn):
             when = self._slices.label(to_micros(times))
         else:
             when = Labels([place]) if places is None else label_objects(places)
-        who = Labels([NO_KEY]) if keys is None else label_keys(keys)
+        who = Labels([NO_KEY]) if keys is None else label_keys(keys, self._fields.key_coder)
         order, ranges = sort_into_cells(len(items), who, when)
         batch = Batch(items, weights, order)
         cells, create, add_range = self._cells, self.aggregate.create, self.aggregate.add_range

@@ -1,17 +1,20 @@
 """`Approximate.Globally` and `Approximate.PerKey`."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms.display import DisplayDataItem
+from apache_beam.transforms.trigger import DefaultTrigger
+from apache_beam.transforms.window import GlobalWindows
 from apache_beam.typehints.schemas import named_fields_from_element_type
 from apache_beam.typehints.typehints import TupleConstraint
 
 from beam_moments.approximate.aggregate import Aggregate, aggregate_of
 from beam_moments.approximate.fields import Columns, Fields, Selector
-from beam_moments.approximate.keys import decode_key
-from beam_moments.approximate.merging import NOTHING, Fanout, MergePartialsFn, Partial
+from beam_moments.approximate.keys import KeyCoder
+from beam_moments.approximate.merging import NOTHING, Fanout, MergePartialsFn, Partial, Retrigger
 from beam_moments.approximate.partials import Partials, WindowChoice
 from beam_moments.approximate.slicing import NO_KEY
 from beam_moments.approximate.triggers import allows_fanout
@@ -32,10 +35,15 @@ def merge_results(partials: Any, aggregate: Aggregate, fanout: int | None, keyed
     """Outputs `(encoded key, result)` for each window and pane."""
     if fanout is not None and fanout > 1 and allows_fanout(partials.windowing):
         partials |= "Fanout" >> Fanout(aggregate, fanout)
-    if not keyed and partials.is_bounded and partials.windowing.is_default():
+    windowing = partials.windowing
+    one_pane = windowing.windowfn == GlobalWindows() and windowing.triggerfn == DefaultTrigger()
+    if not keyed and partials.is_bounded and one_pane:
         # Like CombineGlobally, answer for the one global window even if it is empty.
         empty = beam.Create([(NO_KEY, NOTHING)]).with_output_types(Partial)
-        partials = (partials, partials.pipeline | "Empty" >> empty) | "OrEmpty" >> beam.Flatten()
+        nothing = partials.pipeline | "Empty" >> empty
+        if not windowing.is_default():
+            nothing |= "Match" >> Retrigger(windowing)
+        partials = (partials, nothing) | "OrEmpty" >> beam.Flatten()
     return merge_partials(partials, MergePartialsFn(aggregate))
 
 
@@ -43,8 +51,8 @@ def _result(element: tuple[bytes, Any]) -> Any:
     return element[1]
 
 
-def _keyed_result(element: tuple[bytes, Any]) -> tuple[Any, Any]:
-    return decode_key(element[0]), element[1]
+def _keyed_result(element: tuple[bytes, Any], coder: KeyCoder) -> tuple[Any, Any]:
+    return coder.decode(element[0]), element[1]
 
 
 class _Approximate(beam.PTransform):
@@ -75,12 +83,15 @@ class _Approximate(beam.PTransform):
         self._fanout = None if fanout is None else check_whole("fanout", fanout, 1, 2**32)
 
     def expand(self, elements: Any) -> Any:
-        partials = elements | "Partials" >> Partials(self._aggregate, self._fields, self._choice)
+        key_type = self._key_type(elements.element_type) if self.KEYED else Any
+        fields = dataclasses.replace(self._fields, key_coder=KeyCoder(key_type))
+        partials = elements | "Partials" >> Partials(self._aggregate, fields, self._choice)
         results = merge_results(partials, self._aggregate, self._fanout, self.KEYED)
         if not self.KEYED:
             return results | "DropKey" >> beam.Map(_result).with_output_types(self._result_type())
-        pair = beam.typehints.KV[self._key_type(elements.element_type), self._result_type()]
-        return results | "DecodeKey" >> beam.Map(_keyed_result).with_output_types(pair)
+        pair = beam.typehints.KV[key_type, self._result_type()]
+        decode = beam.Map(_keyed_result, fields.key_coder).with_output_types(pair)
+        return results | "DecodeKey" >> decode
 
     def _result_type(self) -> Any:
         if isinstance(self._fn, Mapping):

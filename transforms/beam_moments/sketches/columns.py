@@ -29,12 +29,19 @@ def as_column(values: Any, name: str) -> Column:
         return _as_arrow_column(values)
     if isinstance(values, np.ndarray):
         return _as_numpy_column(values, name)
-    # Iterating over these would count characters, byte values, keys or whole columns.
-    if isinstance(values, str | bytes | bytearray | Mapping | pa.Table | pa.RecordBatch):
+    # Iterating over these would count characters, byte values or keys.
+    if isinstance(values, str | bytes | bytearray | Mapping):
         raise TypeError(
             f"{name} must be a list, iterable or array of values, not one {type(values).__name__}"
         )
-    return list(values)
+    return list(not_a_table(values))
+
+
+def not_a_table(values: Any) -> Any:
+    """Refuses a data frame or Arrow table, which iterates over its columns or their names."""
+    if hasattr(type(values), "columns"):
+        raise TypeError(f"cannot count a whole {type(values).__name__}: pass one of its columns")
+    return values
 
 
 def _as_arrow_column(array: pa.Array) -> Column:

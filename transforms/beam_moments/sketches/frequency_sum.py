@@ -92,7 +92,7 @@ def check_function(g: Any) -> Function:
         raise TypeError(f"g must be a function of an array of frequencies, not {g!r}")
     try:
         with np.errstate(all="ignore"):
-            values = np.asarray(g(_PROBES.copy()), float)
+            values = _call(g, _PROBES)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"g must take a NumPy array of frequencies, but it raised {error!r}: write it with "
@@ -105,6 +105,13 @@ def check_function(g: Any) -> Function:
     _check_values(values[1:], _PROBES[1:])
     _check_rising(_PROBES[1:-1], values[1:-1], _PROBES[2:], values[2:])
     return g  # type: ignore[no-any-return]
+
+
+def _call(g: Function, frequencies: Reals) -> Reals:
+    if isinstance(g, np.vectorize) and g.otypes is None:
+        # It would take its type from the first result, and an int there truncates all the rest.
+        g = np.vectorize(g.pyfunc, otypes=[float])
+    return np.asarray(g(frequencies.copy()), float)
 
 
 def _check_shape(values: Reals, frequencies: Reals) -> None:
@@ -136,7 +143,7 @@ def _evaluate(g: Function, frequencies: Reals) -> Reals:
     if not len(frequencies):
         return frequencies
     with np.errstate(over="ignore"):
-        values = np.asarray(g(frequencies.copy()), float)
+        values = _call(g, frequencies)
     _check_shape(values, frequencies)
     _check_values(values, frequencies)
     return values

@@ -180,8 +180,13 @@ def arrow_values(array: pa.Array) -> list[Any]:
     if pa.types.is_dictionary(array.type):
         array = array.dictionary_decode()
     if pa.types.is_timestamp(array.type) and array.type.unit == "ns":
-        # Raises on a fraction of a microsecond, whether or not pandas is installed.
-        array = array.cast(pa.timestamp("us", array.type.tz))
+        # What Arrow makes of nanoseconds would depend on whether pandas is installed.
+        try:
+            array = array.cast(pa.timestamp("us", array.type.tz))
+        except pa.ArrowInvalid:
+            raise ValueError(
+                "a time must be a whole microsecond to be an item or a key: cast it to int64"
+            ) from None
     if array.type in (pa.string(), pa.large_string()):
         return list(array.to_numpy(zero_copy_only=False))
     return list(array.to_pylist())

@@ -49,8 +49,9 @@ def plain(item: Any, depth: int = 0) -> Any:
             )
         return Decimal(item)
     raise TypeError(
-        f"an item of type {type(item).__name__} cannot be counted: use str, bytes, int, float, "
-        "bool, Decimal, date, datetime, UUID or a tuple of these (of a row, choose one with item=)"
+        f"an item of type {type(item).__name__} cannot be hashed or stored: use str, bytes, int, "
+        "float, bool, Decimal, date, datetime, UUID or a tuple of these (of a row, choose one "
+        "with item=)"
     )
 
 
@@ -100,7 +101,15 @@ def _canonical_decimal(number: Decimal) -> int | float | Decimal:
         return int(number)
     if Decimal.from_float(float(number)) == number:
         return float(number)
-    # Decimal.normalize() would round to the precision of the caller's context.
+    return without_trailing_zeros(number)
+
+
+def without_trailing_zeros(number: Decimal) -> Decimal:
+    """The shortest spelling without an exponent. `normalize()` would round to the context."""
+    if not number.is_finite():
+        return number
+    if number == number.to_integral_value():
+        return Decimal(int(number))
     sign, digits, exponent = number.as_tuple()
     significant = bytes(digits).rstrip(b"\0")
     return Decimal((sign, tuple(significant), int(exponent) + len(digits) - len(significant)))

@@ -56,8 +56,8 @@ class PowerSample(NamedTuple):
         return vectors
 
     def is_copy_of(self, other: "PowerSample") -> bool:
-        """Whether the two were drawn with the same coins."""
-        return 0 < self.threshold == other.threshold and np.array_equal(self.hashes, other.hashes)
+        """Whether the two were drawn from the same stream with the same coins."""
+        return self.threshold > 0 and all(map(np.array_equal, self, other))
 
     def doubled(self) -> "PowerSample":
         """The sample of the same stream twice over."""

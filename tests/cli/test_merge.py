@@ -1,5 +1,6 @@
 import gzip
 import shutil
+from datetime import date
 from pathlib import Path
 
 import apache_beam as beam
@@ -12,7 +13,7 @@ from apache_beam.transforms import trigger
 import beam_moments as bm
 from beam_moments_pipelines.result import Result
 from beam_moments_pipelines.store import SaveSketches
-from beam_moments_pipelines.store.fingerprint import fingerprint
+from beam_moments_pipelines.store.fingerprint import fingerprint, identify, same_input
 from beam_moments_pipelines.traffic import Traffic
 
 GOLDEN = Path(__file__).with_name("golden-v1")
@@ -79,18 +80,59 @@ def test_running_again_replaces_but_the_same_input_elsewhere_is_refused(cli, sam
     assert "same input" in cli("merge a b").refusal
 
 
-def test_a_grown_log_is_known_again_but_an_empty_file_tells_nothing(tmp_path):
-    def of(data):
-        (tmp_path / "f").write_bytes(data)
-        return fingerprint(str(tmp_path / "f"))
+def log(start, stop, name="user"):
+    return b"".join(b"%s-%d\n" % (name.encode(), n) for n in range(start, stop))
 
-    log = b"".join(b"line %d\n" % n for n in range(10_000))
-    assert of(log) == of(log + b"more\n") != of(b"other\n" + log)
-    assert of(log)[1]
-    assert not of(b"time,user\n")[1]
+
+def source(path, data, beside=()):
+    path.write_bytes(data)
+    return identify([str(path), *map(str, beside)])[0].source
+
+
+@pytest.mark.parametrize("lines", [2, 150, 3000, 10_000, 500_000])
+@pytest.mark.parametrize("added", [0, 1, 400_000])
+def test_a_log_is_known_again_after_it_grew(tmp_path, lines, added):
+    before = source(tmp_path / "a", log(0, lines))
+    assert same_input(before, source(tmp_path / "a", log(0, lines + added)))
+    rotated = source(tmp_path / "a.1.gz", gzip.compress(log(0, lines + added), 1))
+    assert same_input(before, rotated) == (lines > 2 or not added)
+    assert not same_input(before, source(tmp_path / "a", log(1, lines + added + 1)))
+
+
+def test_a_followed_log_is_known_in_a_run_but_an_empty_file_tells_nothing(tmp_path):
+    path, other = tmp_path / "a", tmp_path / "b"
+    other.write_bytes(log(0, 10_000))
+    followed, distinctive = fingerprint(str(other))
+    assert distinctive
+    assert same_input(followed, source(path, log(0, 20_000)))
+    assert not same_input(followed, source(path, log(1, 20_000)))
+    assert source(path, b"time,user\n", [other]) is None
     for rows in ([], [1]):
-        pq.write_table(pa.table({"x": pa.array(rows, pa.int8())}), tmp_path / "p")
-        assert fingerprint(str(tmp_path / "p"))[1] == bool(rows)
+        pq.write_table(pa.table({"x": pa.array(rows, pa.int8())}), path)
+        assert (source(path, path.read_bytes(), [other]) is not None) == bool(rows)
+
+
+def test_logs_that_only_begin_alike_add_up_and_a_grown_one_does_not(cli):
+    # a and b have the same size too. And a name must not be taken for the contents.
+    tails = {"a": log(0, 1000, "a"), "b": log(0, 1000, "b"), "c.gz": log(0, 1100, "c")}
+    for name, tail in tails.items():
+        Path(name).write_bytes(log(0, 8000) + tail)
+        assert cli("run", name, "--item line --save-sketches s").status == 0
+    assert cli("merge s --format jsonl").records[0]["F1"]["value"] == 27_100
+    Path("a").write_bytes(Path("a").read_bytes() + b"more\n")
+    assert cli("run a --item line --save-sketches s").status == 0
+    assert "before and after it grew" in cli("merge s").refusal
+
+
+@pytest.mark.parametrize(
+    ("typed", "text", "key"), [(1.0, "1", 1), (date(2020, 1, 2), '"2020-01-02"', "2020-01-02")]
+)
+def test_keys_that_print_alike_are_one_key_and_lose_no_event(cli, typed, text, key):
+    pq.write_table(pa.table({"user": ["a", "b"], "k": [typed] * 2}), "e.parquet")
+    Path("e.jsonl").write_text(f'{{"user": "a", "k": {text}}}')
+    ran = cli("run e.parquet e.jsonl --item user --key k --save-sketches s --format jsonl").records
+    assert [(record["key"], record["F2"]["value"]) for record in ran] == [(key, 5)]
+    assert cli("merge s --format jsonl").records == ran
 
 
 def test_what_would_count_events_twice_is_refused(cli):

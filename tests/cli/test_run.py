@@ -158,7 +158,6 @@ def test_exact_counts_agree_with_the_sketches_on_what_an_item_is(cli):
         ("--item user --direct_num_workers=two", "'two'"),
         ("--item user --runner Nonesuch", "Nonesuch"),
         ("--item user --window 1h", "--window needs --time"),
-        ("--item user --time time", "--time needs --window"),
         ("--item user --time time --slide 1h", "--slide needs --window"),
         ("--item user --time time --window 1h --slide 2h", "uncounted"),
         ("--item user --time time --window 1d --slide 1s", "86,400 windows"),
@@ -181,3 +180,36 @@ def test_exact_counts_agree_with_the_sketches_on_what_an_item_is(cli):
 def test_a_mistake_gets_one_line(cli, flags, cause):
     Path("in.csv").write_text("time,user,channel\n2026-01-01T00:00:00Z,ann,web\n")
     assert cause in cli("run in.csv", flags).refusal
+
+
+def test_time_without_a_window_gives_one_total_of_the_rows_that_have_one(cli):
+    Path("e.csv").write_text("user,time\na,2020-01-01\na,2021-01-01\nb,\nc,soon\n")
+    (total,) = cli("run e.csv --item user --time time --format jsonl").records
+    assert (total["window_start"], total["F1"]["value"], total["F2"]["value"]) == (None, 2, 4)
+
+
+def test_a_value_may_start_with_a_dash(cli):
+    Path("e.csv").write_text(
+        "user,time\n" + "".join(f"{u},2020-01-01\n" for u in ("a", "--", "-NA"))
+    )
+    flags = "--time time --window 1h --timezone -05:00 --null -- --null -NA --format jsonl"
+    (hour,) = cli("run e.csv --item user", flags).records
+    assert (hour["window_start"], hour["F1"]["value"]) == ("2020-01-01T05:00:00Z", 1)
+    assert "--item: expected one argument" in cli("run e.csv --item=--").refusal
+
+
+@pytest.mark.parametrize(
+    "kind", [pa.timestamp("ns"), pa.timestamp("ns", "UTC"), pa.timestamp("ms"), pa.date32()]
+)
+def test_times_that_python_cannot_hold_are_items_and_keys_like_any_other(cli, kind):
+    far = 10**7 if kind == pa.date32() else 3 * 10**14 + 1
+    pq.write_table(pa.table({"t": pa.array([0, far, far, far + 1], kind)}), "e.parquet")
+    records = cli("run e.parquet --item t --key t --top 1 --exact --format jsonl").records
+    assert sorted(record["F2"]["value"] for record in records) == [1, 1, 4]
+
+
+def test_text_beside_numbers_is_warned_of(cli):
+    Path("e.csv").write_text("user,k\n7,a\n")
+    pq.write_table(pa.table({"user": [7], "k": ["a"]}), "e.parquet")
+    (note,) = cli("run e.csv e.parquet --item user --key k").err.splitlines()
+    assert "'user' is text in e.csv but not in e.parquet" in note

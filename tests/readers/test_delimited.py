@@ -26,6 +26,8 @@ LAYOUTS = {
     "title filled out": "Visits,,\n,,\n" + TABLE,
     "title as wide as the table": "Exported,2024-01-01,by ops\n" + TABLE,
     "title set apart": "Site,Berlin,north\n\n" + TABLE,
+    "title of plain words": "Site,Berlin,north\n" + TABLE,
+    "title that names the column": "Grouped by:,user,all\n" + TABLE,
     "title with a stray quote": '"Visits\n' + TABLE,
     "title over semicolons": "Visits, all, by user\n" + TABLE.replace(",", ";"),
     "blank rows": "\n\n" + TABLE.replace("\n", "\n\n  \n"),
@@ -143,3 +145,12 @@ def test_arrow_and_the_careful_parser_agree(parts, width, padded):
     fast, careful = table.parse(data), table.parse_with_lines(data)
     assert fast.rows[0].columns["item"].to_pylist() == careful.rows[0].columns["item"].to_pylist()
     assert fast.faults == careful.faults
+
+
+def test_a_value_that_is_a_column_name_does_not_make_a_header(read):
+    assert read("user,role,age\nann,user,NA\nbob,admin,3\n").items == ["ann", "bob"]
+    assert read("user,role\n\nann,user\n\nbob,admin\n").items == ["ann", "bob"]
+    assert read("user,n\nann,NA\n\nuser,n\nbob,1\n", key="n").items == ["ann", "bob"]
+    with pytest.raises(UsageError, match=r"the columns are Export .*start its line with #"):
+        read("Export\nuser\nann\n")
+    assert read("#Export\nuser\nann\n").items == ["ann"]

@@ -146,3 +146,8 @@ def test_a_field_that_starts_late_is_found(read):
 def test_a_wrong_field_says_what_there_is(read, text, item, message):
     with pytest.raises(UsageError, match=message):
         read(text, "e.json", item=item)
+
+
+def test_an_integer_of_thousands_of_digits_is_rejected_in_plain_words(read):
+    (reject,) = read('{"user": 1}\n{"user": ' + "9" * 5000 + "}", "e.jsonl").rejects
+    assert reject.reason == "a number has more digits than the limit of 76"

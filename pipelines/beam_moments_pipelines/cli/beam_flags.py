@@ -5,7 +5,8 @@ Beam itself ignores a flag it does not know, so `--windw 1h` would give a plausi
 
 import argparse
 import difflib
-from collections.abc import Iterable
+import re
+from collections.abc import Container, Iterable
 from typing import NoReturn
 
 from beam_moments_pipelines.errors import UsageError
@@ -28,6 +29,11 @@ def split_flags(parser: argparse.ArgumentParser, argv: list[str]) -> tuple[list[
         if argument == "--":
             own += [argument, *rest]
             break
+        if argument in ours and ours[flag].nargs is None and rest and _is_dashed(rest[0], ours):
+            # argparse would take the value in `--timezone -05:00` for a flag.
+            argument += f"={rest.pop(0)}"
+        if flag in ours and flag != "--null" and argument == f"{flag}=--":
+            raise UsageError(f"{flag}: expected one argument")
         if flag in ours or not flag.startswith("--"):
             own.append(argument)
             continue
@@ -47,6 +53,10 @@ def split_flags(parser: argparse.ArgumentParser, argv: list[str]) -> tuple[list[
         if unchecked and not any(name in runner.lower() for name in _JOB_SERVER_RUNNERS):
             _refuse(unchecked[0], [*ours, *theirs])
     return own, beam_args
+
+
+def _is_dashed(value: str, flags: Container[str]) -> bool:
+    return value.startswith("-") and value not in flags and not re.match(r"--\w", value)
 
 
 def _resembles(flag: str, known: Iterable[str]) -> bool:

@@ -29,8 +29,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace, beam_args: list[str]) -> int:
     if args.window is not None and args.time is None:
         raise UsageError("--window needs --time, the column that holds each event's time")
-    if args.time is not None and args.window is None and args.slide is None:
-        raise UsageError("--time needs --window, such as --window 1h; leave both out for one total")
     options = readers.options_from(args)
     if args.report:
         args.moments = tuple(sorted({0, 1, 2, *args.moments}))

@@ -8,7 +8,6 @@ import os
 from dataclasses import replace
 
 import apache_beam as beam
-from apache_beam.io.filesystems import FileSystems
 
 from beam_moments_pipelines import readers
 from beam_moments_pipelines.analysis import Analyse, Analysis
@@ -18,7 +17,7 @@ from beam_moments_pipelines.cli.progress import Progress
 from beam_moments_pipelines.errors import UsageError
 from beam_moments_pipelines.output.text import counted
 from beam_moments_pipelines.store import SaveSketches
-from beam_moments_pipelines.store.fingerprint import fingerprint
+from beam_moments_pipelines.store.fingerprint import identify
 
 _REJECTS_SHOWN = 5
 
@@ -53,7 +52,7 @@ def run_job(
                 saved = (readers.Reject(*fields)._asdict() for fields in job.collected("rejects"))
                 publish.write_lines(args.rejects, map(json.dumps, saved))
             found = publish.collected_results(job, "results")
-            notes = _account_for_rows(job, args, any_results=bool(found))
+            notes = _account_for_rows(job, options, args.rejects, any_results=bool(found))
         totals = publish.collected_results(job, "totals") if needs_totals else found
     if save and analysis.slide not in (None, analysis.window):
         notes.append("the saved windows overlap, so `merge` will not roll them up")
@@ -68,14 +67,15 @@ def run_job(
 def _saver(
     directory: str, paths: list[str], options: readers.ReadOptions, analysis: Analysis
 ) -> SaveSketches:
-    prints = [fingerprint(path) for path in paths]
-    sizes = [FileSystems.get_filesystem(path).size(path) for path in paths]
-    sources = [digest for digest, telling in prints if telling or len(paths) == 1]
-    recipe = (sorted(zip(prints, sizes, strict=True)), options, replace(analysis, exact=False))
+    inputs = identify(paths)
+    sources = [source for source, _ in inputs if source]
+    recipe = (sorted(version for _, version in inputs), options, replace(analysis, exact=False))
     return SaveSketches(directory, sources, repr(recipe))
 
 
-def _account_for_rows(job: Job, args: argparse.Namespace, any_results: bool) -> list[str]:
+def _account_for_rows(
+    job: Job, options: readers.ReadOptions, saved_in: str | None, any_results: bool
+) -> list[str]:
     """Lines that tell of the rows that were left out. Raises `UsageError` if all of them were."""
     rows, missing, rejected = (
         job.counter(readers.METRICS_NAMESPACE, name) for name in ("rows", "missing", "rejected")
@@ -84,7 +84,7 @@ def _account_for_rows(job: Job, args: argparse.Namespace, any_results: bool) -> 
         f"{file}:{line}: {reason}"
         for file, line, reason, _ in heapq.nsmallest(_REJECTS_SHOWN, job.collected("rejects"))
     ]
-    *others, last = (name for name in (args.item, args.key, args.time, args.weight) if name)
+    *others, last = dict.fromkeys(options.columns().values())
     columns = f"{', '.join(others)} or {last}" if others else last
     lacking = f"{counted(missing, 'row')} with a missing value in {columns}"
     unreadable = f"{counted(rejected, 'row')} that could not be read"
@@ -94,6 +94,6 @@ def _account_for_rows(job: Job, args: argparse.Namespace, any_results: bool) -> 
         raise UsageError(f"no usable row: the input has {' and '.join(causes) or 'no rows'}")
     lines = [f"skipped {lacking}"] if missing else []
     if firsts:
-        hint = f"saved in {args.rejects}" if args.rejects else "--rejects PATH saves them"
+        hint = f"saved in {saved_in}" if saved_in else "--rejects PATH saves them"
         lines += [*firsts, f"skipped {unreadable}; {hint}"]
     return lines

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from beam_moments_pipelines.readers.blocks import TextFormat, without_marks
+from beam_moments_pipelines.readers.labels import with_plain_labels
 from beam_moments_pipelines.readers.options import ReadOptions
 from beam_moments_pipelines.readers.rows import Fault, Parsed, as_text
 from beam_moments_pipelines.readers.times import Clock
@@ -100,6 +101,7 @@ def events_of_columns(columns: dict[str, pa.Array], options: ReadOptions, clock:
         events.batches = [batch.take(part) for part in parts]
     elif len(batch):
         events.batches = [batch]
+    events.batches = [part for batch in events.batches for part in with_plain_labels(batch)]
     return events
 
 

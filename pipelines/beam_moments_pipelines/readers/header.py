@@ -52,6 +52,10 @@ def find_header(
     try:
         places = locate_columns(wanted, _names(record))
     except UsageError as error:
+        if any(_has_columns(row, wanted) and not _has_numbers(row) for row in below[:10]):
+            raise UsageError(
+                f"{error} (if those are a title over the header, start its line with #)"
+            ) from None
         if len(header) > 1 or delimiter:
             raise
         raise UsageError(f"{error} (if that is several, pass --delimiter)") from None
@@ -72,24 +76,36 @@ def _candidate(sample: bytes, delimiter: bytes, wanted: dict[str, str]) -> _Cand
     options = []
     first_full = None
     for at, row in enumerate(rows[: MAX_TITLE_ROWS + 1]):
-        names = _names(row)
         below = rows[at + 1 : at + 1 + MAX_TITLE_ROWS]
         width = _row_width(row.fields or [], below)
         fit = widths[at + 1 : at + 1 + MAX_TITLE_ROWS].count(width) / len(below) if below else 0
-        has_columns = bool(needed) and needed <= {folded(name) for name in names}
+        has_columns = _has_columns(row, wanted)
         # A data row that holds the wanted name as a value must not pass for the header.
-        if first_full is not None and not (
-            has_columns and _is_title(rows[first_full], rows[at - 1], row)
-        ):
-            continue
+        if first_full is not None:
+            if not has_columns:
+                continue
+            is_titled = _is_title(rows[first_full], rows[at - 1], row)
+            is_header = len(needed) > 1 or _heads_numbers(row, below)
+            if options[-1].rank[0]:
+                # A row that has the columns too gives way only to the next, and on both signs.
+                if not (is_titled and is_header and at == first_full + 1):
+                    break
+            elif not (is_titled or is_header):
+                continue
         is_full = fit >= 0.5 and 2 * filled[at] > max(filled[at : at + 10])
         rank = (has_columns, width > 1 and (is_full or not below), fit if width > 1 else 0, width)
+        if first_full is not None:
+            options = [option for option in options if option.rank[:2] != rank[:2]]
         options.append(_Candidate(rank, delimiter, row, below))
-        if is_full and has_columns:
+        if is_full and has_columns and first_full is not None:
             break
         if is_full and first_full is None:
             first_full = at
     return max(options, key=lambda option: option.rank[:2])
+
+
+def _has_columns(row: Record, wanted: dict[str, str]) -> bool:
+    return bool(wanted) and set(map(folded, wanted.values())) <= set(map(folded, _names(row)))
 
 
 def _is_title(upper: Record, above: Record, lower: Record) -> bool:
@@ -97,7 +113,7 @@ def _is_title(upper: Record, above: Record, lower: Record) -> bool:
 
     `above` is the last row with text before `lower`.
     """
-    if any(name[:1].isdigit() for name in _names(lower)):
+    if _has_numbers(lower):
         return False
     names = _names(upper)
     is_set_apart = above.line + above.span < lower.line
@@ -109,6 +125,20 @@ def _is_title(upper: Record, above: Record, lower: Record) -> bool:
             for name in names
         )
     )
+
+
+def _heads_numbers(row: Record, below: list[Record]) -> bool:
+    """Whether the row has only names, one of them over a column of numbers, dates or times."""
+    names = _names(row)
+    columns = zip(*(cells for cells in map(_names, below) if len(cells) == len(names)), strict=True)
+    return not _has_numbers(row) and any(
+        name and any(column) and all(cell.lstrip("-")[:1].isdigit() for cell in column if cell)
+        for name, column in zip(names, columns, strict=False)
+    )
+
+
+def _has_numbers(row: Record) -> bool:
+    return any(name[:1].isdigit() for name in _names(row))
 
 
 def _names(record: Record) -> list[str]:

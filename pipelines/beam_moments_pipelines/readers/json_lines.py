@@ -78,15 +78,10 @@ class JsonLines(TextFormat):
         if len(table) != len(filled):
             return None
         columns = {role: _column(table, name) for role, name in self.fields.items()}
-        for role, values in columns.items():
-            if values.type != pa.float64():
-                continue
-            # Past 2**53 a float may be an integer that was rounded. And Beam groups keys by their
-            # encoding, so a whole key must be an integer in every block.
-            if pc.max(pc.abs(values)).as_py() >= 2**53 or (
-                role == "key" and pc.equal(pc.floor(values), values).true_count
-            ):
-                return None
+        # Past 2**53 a float may be an integer that was rounded.
+        floats = (values for values in columns.values() if values.type == pa.float64())
+        if any(pc.max(pc.abs(values)).as_py() >= 2**53 for values in floats):
+            return None
         return Rows(columns, filled)
 
     def _parse_each(self, data: bytes) -> Parsed:
@@ -120,6 +115,9 @@ def load_object(line: str) -> dict[str, Any]:
     except json.JSONDecodeError as error:
         cause = error.msg.removesuffix(" at")
         raise ValueError(f"not valid JSON: {cause} at character {error.pos + 1}") from None
+    except ValueError:
+        # Python refuses to read an integer of thousands of digits, wherever it is.
+        raise ValueError(f"a number has more digits than the limit of {MAX_DIGITS}") from None
     if not isinstance(record, dict):
         raise ValueError("the line is JSON, but not an object")
     return record

@@ -131,7 +131,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def options_from(args: argparse.Namespace) -> ReadOptions:
     """The options that the flags of `add_arguments` ask for."""
     given = {field.name: getattr(args, field.name, None) for field in fields(ReadOptions)}
-    given["nulls"] = tuple(args.nulls or ())
+    # Before Python 3.13, argparse turns the value "--" into an empty list.
+    given["nulls"] = tuple("--" if text == [] else text for text in args.nulls or ())
     if args.delimiter in ("tab", "\\t"):
         given["delimiter"] = "\t"
     return ReadOptions(**{name: value for name, value in given.items() if value is not None})

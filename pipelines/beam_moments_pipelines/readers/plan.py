@@ -51,6 +51,7 @@ def make_plan(patterns: Sequence[str], options: ReadOptions) -> Plan:
             raise UsageError(f"{name} is empty" if len(files) == 1 else "every input file is empty")
         sources = _with_json_fields(sources, options, notes)
         clocks = _clocks(sources, options, pool)
+    notes += _unlike_types(sources, options)
     western = [s.file.name for s in sources if isinstance(s, TextSource) and s.encoding == WESTERN]
     if western and not options.encoding:
         others = f" and {len(western) - 1} more" * (len(western) > 1)
@@ -58,6 +59,27 @@ def make_plan(patterns: Sequence[str], options: ReadOptions) -> Plan:
             f"{western[0]}{others}: not UTF-8, so read as Windows-1252; --encoding names another"
         )
     return Plan(list(zip(sources, clocks, strict=True)), notes)
+
+
+def _unlike_types(sources: list[Source], options: ReadOptions) -> Iterator[str]:
+    """Warns where one format has as text what another has as numbers, going by a file of each."""
+    samples = {type(source.format): source for source in reversed(sources)}
+    if len(samples) == 1:
+        return
+    firsts = {s.file.name: next(s.columns(_SAMPLE_BYTES), {}) for s in samples.values()}
+    for role in ("item", "key"):
+        by_kind = {
+            isinstance(values[0].as_py(), str): name
+            for name, columns in firsts.items()
+            if role in columns
+            and len(values := columns[role].drop_null())
+            and not pa.types.is_temporal(values.type)
+        }
+        if len(by_kind) > 1:
+            yield (
+                f"{options.columns()[role]!r} is text in {by_kind[True]} but not in "
+                f'{by_kind[False]}, and "7" and 7 count as two {role}s'
+            )
 
 
 def _with_json_fields(

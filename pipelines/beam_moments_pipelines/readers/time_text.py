@@ -63,22 +63,26 @@ def _moment(match: re.Match[str], year: str, month: str, day: str) -> datetime |
         return None
     if match["half"]:
         hour = hour % 12 + 12 * (match["half"].lower() == "p")
+    # In ISO 8601 a day ends at 24:00, and that is the start of the next.
+    is_end = hour == 24 and not any(
+        (match[n] or "").strip("0") for n in ("minute", "second", "part")
+    )
     zone = UTC if match["utc"] else None
     if match["sign"]:
         offset = timedelta(hours=int(match["zone_hour"]), minutes=int(match["zone_minute"] or 0))
         zone = timezone(-offset if match["sign"] == "-" else offset)
     try:
-        return datetime(
+        return timedelta(days=is_end) + datetime(
             # Two digits mean 1969 to 2068, as in strptime.
             int(year) if len(year) == 4 else 1969 + (int(year) - 69) % 100,
             _MONTHS.get(month.lower()) or int(month),
             int(day),
-            hour,
+            0 if is_end else hour,
             int(match["minute"] or 0),
             # A leap second stays in its minute.
             min(second, 59),
             int((match["part"] or "")[:6].ljust(6, "0")),
             zone,
         )
-    except ValueError:
+    except (ValueError, OverflowError):
         return None

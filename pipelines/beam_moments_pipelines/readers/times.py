@@ -165,7 +165,7 @@ class Clock:
             if not _FIRST <= micros < _LAST:
                 raise OverflowError
         except OverflowError:
-            return f"the time {shown(text)} is outside the years 1 to 9999"
+            return f"the time {shown(text)} is not within 0001-01-02 to 9999-12-30"
         except ValueError as error:
             (reason,) = error.args
             reason_type: type[str] = type(reason)
@@ -196,6 +196,9 @@ class Clock:
         return (number.scaleb(6) / EPOCH_UNITS[name]).__floor__()
 
     def _from_words(self, text: str) -> int:
+        if text.startswith("[") and text.endswith("]"):
+            # As in an access log.
+            text = text[1:-1]
         if moment := parse_plain(text):
             return self._from_datetime(moment)
         readings = parse_ordered(text)

@@ -16,6 +16,7 @@ from beam_moments_pipelines.errors import UsageError
 from beam_moments_pipelines.output.atomic import is_local
 from beam_moments_pipelines.output.text import iso_time
 from beam_moments_pipelines.store import sketch_file
+from beam_moments_pipelines.store.fingerprint import digests, same_input
 from beam_moments_pipelines.store.sketch_file import SUFFIX, Header
 
 
@@ -133,17 +134,28 @@ def _refuse_overlaps(ordered: list[StoredFile]) -> None:
 
 
 def _refuse_shared_sources(ordered: list[StoredFile]) -> None:
-    for _, same_window in itertools.groupby(ordered, _span):
-        seen: dict[str, StoredFile] = {}
+    # Most windows come from the same runs as the one before.
+    by_runs = {
+        tuple(file.header.run for file in files): files
+        for files in (list(group) for _, group in itertools.groupby(ordered, _span))
+    }
+    for same_window in by_runs.values():
+        seen: dict[str, list[tuple[str, StoredFile]]] = defaultdict(list)
         for file in same_window:
             for source in (file.header.run, *file.header.sources):
-                first = seen.setdefault(source, file)
-                if first is not file:
-                    raise UsageError(
-                        f"{first.path} and {file.path} were made from the same input, so its "
-                        "events would be counted twice; leave out the files of one run, such as "
-                        f"*-{file.header.run}-*"
-                    )
+                for digest in digests(source).values():
+                    for other, first in seen[digest]:
+                        if first is not file and same_input(source, other):
+                            raise _made_twice(first, file)
+                    seen[digest].append((source, file))
+
+
+def _made_twice(first: StoredFile, second: StoredFile) -> UsageError:
+    return UsageError(
+        f"{first.path} and {second.path} were made from the same input, or from a file before and "
+        "after it grew, so events would be counted twice; leave out the files of one run, "
+        f"*-{first.header.run}-* or *-{second.header.run}-*"
+    )
 
 
 def _refuse_unlike_estimators(one_of_each_run: list[StoredFile]) -> None:

@@ -109,15 +109,12 @@ class _WriteFiles(beam.DoFn):
             parts=sorted(first.sketches),
         )
         records = (
-            Record(_key_text(r.key), r.pane_index, [r.sketches[part] for part in header.parts])
+            Record(
+                json.dumps(plain(r.key)), r.pane_index, [r.sketches[part] for part in header.parts]
+            )
             for r in results
         )
         window = "all" if first.start is None else iso_time(first.start).replace(":", "")
         name = f"{window}-{header.run}-{header.id}{sketch_file.SUFFIX}"
         with atomic_file(FileSystems.join(self._directory, name)) as file:
             file.write(sketch_file.encode(header, records))
-
-
-def _key_text(key: Any) -> str:
-    # 1 and 1.0 are one key, whichever a file happened to hold.
-    return json.dumps(int(key) if isinstance(key, float) and key.is_integer() else plain(key))

@@ -102,7 +102,7 @@ class Supervisor(logging.Handler):
 
 
 class _OwnLinesOnly(io.TextIOBase):
-    """Keeps out the tracebacks that Beam's threads print whenever a job is cancelled or restarts."""
+    """Keeps out the tracebacks that Beam's threads print when a job is cancelled or restarts."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream

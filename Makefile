@@ -17,10 +17,10 @@ lint: .venv/.with-lint
 test-browser: .venv/.with-test
 	$(BIN)/python -m pytest -q tests/browser
 
-test-engines: .venv/.with-test
+test-engines: .venv/.with-engines
 	tests/engines/run.sh
 
-demo-flink: .venv/.with-test
+demo-flink: .venv/.with-engines
 	@tests/engines/run.sh demo
 
 bench: .venv/.with-bench

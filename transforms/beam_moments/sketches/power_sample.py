@@ -57,7 +57,9 @@ class PowerSample(NamedTuple):
 
     def is_copy_of(self, other: "PowerSample") -> bool:
         """Whether the two were drawn from the same stream with the same coins."""
-        return self.threshold > 0 and all(map(np.array_equal, self, other))
+        if not 0 < self.threshold == other.threshold:
+            return False
+        return all(map(np.array_equal, self[1:], other[1:]))
 
     def doubled(self) -> "PowerSample":
         """The sample of the same stream twice over."""

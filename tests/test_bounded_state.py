@@ -53,3 +53,11 @@ def test_steps_on_flink_leave_the_windowing_as_elsewhere(keywords, steps):
 )
 def test_other_runners_get_the_plain_combine(flags):
     assert apply(flags, LATE | ACCUMULATING)[0] == []
+
+
+def test_checkpoints_that_can_lose_data_are_warned_of(recwarn):
+    flags = [*FLINK, "--checkpointing_interval=1000"]
+    apply([*flags, "--finish_bundle_before_checkpointing"], FIXED)
+    assert [each for each in recwarn if "checkpointing" in str(each.message)] == []
+    with pytest.warns(UserWarning, match="Add --finish_bundle_before_checkpointing"):
+        apply(flags, FIXED)

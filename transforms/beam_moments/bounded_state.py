@@ -18,6 +18,7 @@ watermark for a timer, so the fold's output would reach them late.
 import collections
 import copy
 import struct
+import warnings
 import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -54,7 +55,10 @@ def merge_partials(partials: beam.PCollection, merge_fn: beam.CombineFn) -> beam
     windowing = partials.windowing
     kind = type(windowing.windowfn)
     timed = kind in (window.FixedWindows, window.SlidingWindows)
-    if not (_streams_on_flink(partials) and (timed or kind is window.GlobalWindows)):
+    on_flink = _streams_on_flink(partials)
+    if on_flink:
+        _warn_of_lossy_checkpoints(partials.pipeline.options)
+    if not (on_flink and (timed or kind is window.GlobalWindows)):
         return partials | "Merge" >> beam.CombinePerKey(merge_fn)
 
     fires_once = _waits_for_watermark(windowing.triggerfn) and windowing.allowed_lateness == 0
@@ -87,6 +91,19 @@ def _streams_on_flink(partials: beam.PCollection) -> bool:
         and pipeline.options.view_as(PortableOptions).job_endpoint != "embed"
         and (pipeline.options.view_as(StandardOptions).streaming or not partials.is_bounded)
     )
+
+
+def _warn_of_lossy_checkpoints(options: Any) -> None:
+    # Python does not know Flink's flags until it asks the job server, so it has not parsed them.
+    given = {str(flag).lstrip("-").partition("=")[0] for flag in options._flags or ()}
+    given |= {name for name, value in options._all_options.items() if value}
+    if "checkpointing_interval" in given and "finish_bundle_before_checkpointing" not in given:
+        warnings.warn(
+            "With --checkpointing_interval alone, Beam's Flink runner can let the watermark "
+            "overtake a bundle's output, which is then dropped as late. "
+            "Add --finish_bundle_before_checkpointing.",
+            stacklevel=2,
+        )
 
 
 def _once(fn: trigger.TriggerFn) -> trigger.TriggerFn:

@@ -31,6 +31,12 @@ FLINK = (
 KAFKA = ("org.apache.kafka:kafka_2.13:4.1.2", "org.slf4j:slf4j-simple:1.7.36")
 # Beam's Kafka connector needs these only for hosted services, and they come from other registries.
 EXCLUDED_GROUPS = ("io.confluent", "com.google.cloud.hosted.kafka")
+# The connector's POM names a vendor's repository, which Maven would otherwise also ask.
+DISABLED_REPOSITORY = (
+    "<repository><id>io.confluent</id><url>file:///nonexistent</url>"
+    "<releases><enabled>false</enabled></releases>"
+    "<snapshots><enabled>false</enabled></snapshots></repository>"
+)
 DATAFLOW_CLIENT = (
     "google-cloud-dataflow-client~=0.13.0",
     "google-cloud-storage~=3.0",
@@ -81,6 +87,7 @@ def maven(name, coordinates):
         (scratch / "pom.xml").write_text(
             "<project><modelVersion>4.0.0</modelVersion><groupId>local</groupId>"
             f"<artifactId>{name}</artifactId><version>0</version>"
+            f"<repositories>{DISABLED_REPOSITORY}</repositories>"
             f"<dependencies>{dependencies}</dependencies></project>"
         )
         _download(

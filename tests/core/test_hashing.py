@@ -4,6 +4,7 @@ import datetime as dt
 import enum
 import itertools
 import math
+import random
 import uuid
 import zoneinfo
 from collections import namedtuple
@@ -130,6 +131,16 @@ def test_arrays_and_lists_hash_like_their_items(array):
     expected = [hash_item(item, 7) for item in items]
     assert hashes(array) == expected
     assert hashes(list(map(plain, items)) * FEW) == expected * FEW
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2**64 - 1])
+@pytest.mark.parametrize("lengths", [(0, 80), (0, 0), (3, 4), (4, 8), (9, 16), (17, 32), (64, 65)])
+def test_strings_hashed_a_column_at_a_time_hash_as_xxhash_says(lengths, seed):
+    chance = random.Random(seed)
+    strings = [chance.randbytes(chance.randint(*lengths)) for _ in range(9000)]
+    expected = [hash_item(string, seed) for string in strings]
+    assert hashes(pa.array(strings), seed) == expected
+    assert hashes(pa.array(strings, pa.large_binary())[5:-7], seed) == expected[5:-7]
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,9 @@ class Fields:
         if self.item is None and self.roles == ("item",):
             return lambda item: (item,)
         if self.item is None and self.key is None and self.roles == ("item", "key"):
-            return lambda pair: as_pair(pair, "(key, item), unless key= is given")[::-1]
+            return lambda pair: (
+                pair[::-1] if type(pair) is tuple and len(pair) == 2 else self.read_row(pair)
+            )
         return self.read_row
 
     def read_row(self, element: Any) -> tuple[Any, ...]:

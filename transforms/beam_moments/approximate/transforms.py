@@ -51,8 +51,13 @@ def _result(element: tuple[bytes, Any]) -> Any:
     return element[1]
 
 
-def _keyed_result(element: tuple[bytes, Any], coder: KeyCoder) -> tuple[Any, Any]:
-    return coder.decode(element[0]), element[1]
+class _DecodeKey(beam.DoFn):
+    def __init__(self, coder: KeyCoder) -> None:
+        super().__init__()
+        self._coder = coder
+
+    def process(self, element: tuple[bytes, Any]) -> list[tuple[Any, Any]]:
+        return [(self._coder.decode(element[0]), element[1])]
 
 
 class _Approximate(beam.PTransform):
@@ -90,7 +95,7 @@ class _Approximate(beam.PTransform):
         if not self.KEYED:
             return results | "DropKey" >> beam.Map(_result).with_output_types(self._result_type())
         pair = beam.typehints.KV[key_type, self._result_type()]
-        decode = beam.Map(_keyed_result, fields.key_coder).with_output_types(pair)
+        decode = beam.ParDo(_DecodeKey(fields.key_coder)).with_output_types(pair)
         return results | "DecodeKey" >> decode
 
     def _result_type(self) -> Any:

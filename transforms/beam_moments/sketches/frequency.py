@@ -33,6 +33,8 @@ _ABSORB_AFTER = 4096
 _SUMMARY_FORM = 0xFF
 _COUNT_TYPES = {1: "b", 2: "h", 4: "i", 8: "q"}
 _ONE = array("q", [1])
+# Copying an empty array is several times quicker than constructing one.
+_NO_HASHES, _NO_COUNTS = array("Q"), array("q")
 
 
 class Summary(ABC):
@@ -114,8 +116,8 @@ class FrequencySketch(Sketch):
         self.estimator = estimator
         # Items of `SIMPLE_TYPES`, each to count once. Callers may append up to PENDING_LIMIT.
         self.pending: list[Any] = []
-        self._hashes = array("Q")
-        self._counts = array("q")
+        self._hashes = _NO_HASHES[:]
+        self._counts = _NO_COUNTS[:]
         self._settled = 0
         self._summary: Summary | None = None
 
@@ -130,24 +132,37 @@ class FrequencySketch(Sketch):
             self._bound_log()
 
     def add_range(self, batch: Batch, start: int, stop: int) -> None:
-        hashes = batch.hashes(self.estimator.seed)[start:stop]
+        estimator = self.estimator
+        hashes = batch.hashes(estimator.seed)[start:stop]
         counts = batch.counts
         if counts is not None:
             self._check_sign(batch.least_count)
             counts = counts[start:stop]
-            if not self.estimator.USES_COUNTS:
+            if not estimator.USES_COUNTS:
                 hashes, counts = hashes[counts != 0], None
         if len(hashes) < _SETTLE_AFTER:
             self._log(hashes, counts)
-        elif len(hashes) >= _ABSORB_AFTER and not self.estimator.USES_COUNTS and self._summary:
-            self._summary.absorb(hashes, np.empty(0, np.int64))
-        else:
+        elif estimator.USES_COUNTS:
             hashes, counts = tally(hashes, counts)
-            if len(hashes) > max(self.estimator.table_limit, _ABSORB_AFTER):
+            if len(hashes) > max(estimator.table_limit, _ABSORB_AFTER):
                 self._absorb(hashes, counts)
             else:
                 self._log(hashes, counts)
+        else:
+            self._add_uncounted(hashes)
         self._bound_log()
+
+    def _add_uncounted(self, hashes: Hashes) -> None:
+        """Sorts only as much as it takes to outgrow the table: the summary needs no order."""
+        done, step = 0, _ABSORB_AFTER
+        while len(hashes) - done >= step and not self._summary:
+            self._log(hashes[done : done + step], None)
+            self.settle()
+            done, step = done + step, 2 * step
+        if self._summary and len(hashes) - done >= _ABSORB_AFTER:
+            self._summary.absorb(hashes[done:], np.empty(0, np.int64))
+        else:
+            self._log(hashes[done:], None)
 
     def add_sketch(self, other: "FrequencySketch") -> None:
         if other._summary:
@@ -155,9 +170,10 @@ class FrequencySketch(Sketch):
             self._summary.merge(other._summary)
         self._hashes += other._hashes
         self._counts += other._counts
-        self.pending += other.pending
-        if len(self.pending) >= PENDING_LIMIT:
-            self._hash_pending()
+        if other.pending:
+            self.pending += other.pending
+            if len(self.pending) >= PENDING_LIMIT:
+                self._hash_pending()
         self._bound_log()
 
     def flush(self) -> None:
@@ -255,10 +271,10 @@ class FrequencySketch(Sketch):
 
     def _bound_log(self) -> None:
         size = len(self._hashes)
-        if size < _SETTLE_AFTER:
-            return
-        buffer_limit = max(self.estimator.table_limit, _ABSORB_AFTER)
-        if size >= (buffer_limit if self._summary else 2 * self._settled):
+        if self._summary:
+            if size >= _ABSORB_AFTER and size >= self.estimator.table_limit:
+                self.settle()
+        elif size >= _SETTLE_AFTER and size >= 2 * self._settled:
             self.settle()
 
     def _settle_few(self) -> None:

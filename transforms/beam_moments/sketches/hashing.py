@@ -7,7 +7,6 @@ derived from the seed, so `"1"`, `b"1"` and `1` differ. Stored sketches depend o
 
 import functools
 import struct
-from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest as xxh3
 
 from beam_moments.sketches.items import canonical, plain
+from beam_moments.sketches.short_strings import hash_array, hash_each
 from beam_moments.sketches.values import write_value
 
 Hashes = NDArray[np.uint64]
@@ -93,9 +93,8 @@ def hash_few(items: list[Any], seed: int) -> list[int]:
     """The hashes of a short list, without NumPy."""
     if items and type(items[0]) is str:
         key = _keys(seed).text
-        encode = str.encode
         try:
-            return [xxh3(encode(item), key) for item in items]
+            return [xxh3(item, key) for item in map(str.encode, items)]
         except (TypeError, UnicodeEncodeError):
             pass
     return [hash_item(item, seed) for item in items]
@@ -114,17 +113,13 @@ def _hash_list(items: list[Any], seed: int) -> Hashes:
     if len(items) >= FEW:
         try:
             if type(items[0]) is str:
-                return _hash_bytes(map(str.encode, items), len(items), _keys(seed).text)
+                return hash_each(map(str.encode, items), len(items), _keys(seed).text)
             kinds = set(map(type, items))
             if kinds == {int} or kinds == {float}:
                 return _hash_numbers(np.array(items, np.int64 if int in kinds else float), seed)
         except (TypeError, UnicodeEncodeError, OverflowError):
             pass  # Mixed types, a lone surrogate or a huge integer: go one by one.
     return np.array(hash_few(items, seed), np.uint64)
-
-
-def _hash_bytes(strings: Any, count: int, key: int) -> Hashes:
-    return np.fromiter(map(xxh3, strings, repeat(key)), np.uint64, count)
 
 
 def _hash_numbers(numbers: NDArray[Any], seed: int) -> Hashes:
@@ -157,22 +152,10 @@ def _hash_arrow(array: pa.Array, seed: int) -> Hashes:
     if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
         return _hash_numbers(array.to_numpy(zero_copy_only=False), seed)
     if kind in (pa.string(), pa.large_string()):
-        return _hash_strings(array, _keys(seed).text)
+        return hash_array(array, _keys(seed).text)
     if kind in (pa.binary(), pa.large_binary()):
-        return _hash_strings(array, _keys(seed).binary)
+        return hash_array(array, _keys(seed).binary)
     return _hash_list(arrow_values(array), seed)
-
-
-def _hash_strings(array: pa.Array, key: int) -> Hashes:
-    indices = None
-    # Arrow finds repeats several times faster than Python hashes them, if there are any to find.
-    sample = array[:1024]
-    if len(array) > len(sample) > 1.1 * len(sample.unique()):
-        encoded = array.dictionary_encode()
-        array, indices = encoded.dictionary, encoded.indices.to_numpy()
-    strings = array.cast(pa.large_binary()).to_numpy(zero_copy_only=False)
-    hashes = _hash_bytes(strings.tolist(), len(strings), key)
-    return hashes if indices is None else hashes.take(indices)
 
 
 def arrow_values(array: pa.Array) -> list[Any]:

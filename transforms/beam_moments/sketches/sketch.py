@@ -72,7 +72,7 @@ class Sketch(ABC):
 
     def merge(self, other: "Sketch") -> Self:
         """Adds the stream that `other` summarises. `other` is left as it was."""
-        if not isinstance(other, Sketch):
+        if type(other) is not type(self) and not isinstance(other, Sketch):
             raise TypeError(f"cannot merge a {type(other).__name__}: load_sketch() reads bytes")
         if self.estimator.header != other.estimator.header:
             raise mismatch("merge", self.estimator, other.estimator)

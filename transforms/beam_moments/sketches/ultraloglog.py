@@ -38,6 +38,8 @@ _ABSORBED_AT_ONCE = 2**15
 
 # For each register, the set of ranks that it says were seen: rank k is bit k - 1.
 _RANKS = np.array([(4 | value & 3) << (value >> 2) >> 3 for value in range(256)], np.uint64)
+# And the set of ranks that would change it: those not seen, and not too low to be recorded.
+_NEWS = ~_RANKS & -np.array([1 << (value >> 2) >> 3 or 1 for value in range(256)], np.uint64)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,19 +108,22 @@ class Registers(Summary):
         return np.zeros(1 << self._estimator.precision, np.uint8)
 
     def absorb(self, hashes: Hashes, counts: Counts) -> None:
-        shift = np.uint64(self._rank_bits)
-        touched: slice | NDArray[np.intp] = slice(None)
-        if len(hashes) * 16 < len(self._registers):
-            touched = np.unique((hashes >> shift).view(np.intp))
-        ranks = _RANKS.take(self._registers[touched])
         for start in range(0, len(hashes), _ABSORBED_AT_ONCE):
             some = hashes[start : start + _ABSORBED_AT_ONCE]
-            index = (some >> shift).view(np.intp)
-            if not isinstance(touched, slice):
-                index = np.searchsorted(touched, index)
+            index = (some >> np.uint64(self._rank_bits)).view(np.intp)
             rank = some | np.uint64(1 << self._rank_bits)
             rank &= -rank
-            np.bitwise_or.at(ranks, index, rank)
+            # Once the registers have filled, few hashes change one.
+            news = np.flatnonzero(_NEWS.take(self._registers.take(index)) & rank != 0)
+            if len(news):
+                self._record(index.take(news), rank.take(news))
+
+    def _record(self, index: NDArray[np.intp], rank: Hashes) -> None:
+        touched: slice | NDArray[np.intp] = slice(None)
+        if len(index) * 8 < len(self._registers):
+            touched, index = np.unique(index, return_inverse=True)
+        ranks = _RANKS.take(self._registers[touched])
+        np.bitwise_or.at(ranks, index, rank)
         self._registers[touched] = _pack(ranks)
 
     def merge(self, other: "Registers") -> None:

@@ -18,6 +18,7 @@ VERSION = 1
 _PREFIX = MAGIC + bytes([VERSION])
 PARAMETERS_START = 8
 CHECKSUM_BYTES = 4
+_ONE_BYTE = [bytes([value]) for value in range(0x80)]
 
 
 class SketchFormatError(ValueError):
@@ -75,7 +76,7 @@ def _diagnose(data: bytes) -> SketchFormatError:
 def varint(value: int) -> bytes:
     """A non-negative integer in seven-bit groups, least significant first."""
     if value < 0x80:
-        return bytes((value,))
+        return _ONE_BYTE[value]
     groups = bytearray()
     while value >= 0x80:
         groups.append(value & 0x7F | 0x80)

@@ -1,0 +1,142 @@
+"""XXH3-64 of a whole Arrow array of short strings, straight from its buffers.
+
+The `xxhash` package needs a Python object for each string, which costs several times more than the
+hash. So the lengths that identifiers usually have, 4 to 64 bytes, are hashed here by the formulas
+of the XXH3 specification, a column at a time. Other lengths go to the package, and the tests hold
+the two equal.
+"""
+
+from collections.abc import Callable, Iterable
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+from xxhash import xxh3_64_intdigest as xxh3
+
+Words = NDArray[np.uint64]
+Offsets = NDArray[np.intp]
+
+# The first eight words of the specification's default secret.
+_SECRET = (
+    0xBE4BA423396CFEB8,
+    0x1CAD21F72C81017C,
+    0xDB979083E96DD4DE,
+    0x1F67B3B7A4A44072,
+    0x78E5C0CC4EE679CB,
+    0x2172FFCC7DD05A82,
+    0x8E2443F7744608B8,
+    0x4C263A81E69035E0,
+)
+# Enough to spread NumPy's cost per call, and few enough to stay in the processor's cache.
+_AT_ONCE = 2**13
+_FEWEST = 1024
+
+
+def hash_each(strings: Iterable[bytes], count: int, key: int) -> Words:
+    """XXH3-64 with the seed `key`, one string at a time."""
+    return np.fromiter(map(xxh3, strings, repeat(key)), np.uint64, count)
+
+
+def hash_array(array: pa.Array, key: int) -> Words:
+    """The same for an array of text or bytes without nulls."""
+    array = array.cast(pa.large_binary())
+    if len(array) < _FEWEST:
+        return hash_each(array.to_numpy(zero_copy_only=False), len(array), key)
+    _, offset_buffer, data = array.buffers()
+    offsets = np.frombuffer(offset_buffer, np.int64, len(array) + 1, 8 * array.offset)
+    hashes = np.empty(len(array), np.uint64)
+    for first in range(0, len(array), _AT_ONCE):
+        edges = offsets[first : first + _AT_ONCE + 1]
+        starts, ends, some = edges[:-1], edges[1:], hashes[first : first + _AT_ONCE]
+        lengths = ends - starts
+        shortest, longest = lengths.min(), lengths.max()
+        for least, most, formula in _FORMULAS:
+            if least <= shortest and longest <= most:
+                some[:] = formula(data, starts, ends, key)
+            elif least <= longest and shortest <= most:
+                rows = np.flatnonzero((lengths >= least) & (lengths <= most))
+                some[rows] = formula(data, starts[rows], ends[rows], key)
+    lengths = np.diff(offsets)
+    others = np.flatnonzero((lengths < _FORMULAS[0][0]) | (lengths > _FORMULAS[-1][1]))
+    if len(others):
+        # Arrow finds repeats faster than Python hashes them.
+        repeats = array.take(others).dictionary_encode()
+        distinct = repeats.dictionary.to_numpy(zero_copy_only=False)
+        hashes[others] = hash_each(distinct, len(distinct), key).take(np.asarray(repeats.indices))
+    return hashes
+
+
+def _word(value: int) -> np.uint64:
+    return np.uint64(value % 2**64)
+
+
+def _read(data: Any, positions: Offsets, width: int = 8) -> Words:
+    """The little-endian number of `width` bytes at each position, aligned or not."""
+    at_every_byte = np.ndarray(max(len(data) - width + 1, 0), f"V{width}", data, strides=(1,))
+    return at_every_byte[positions].view(f"<u{width}").astype(np.uint64, copy=False)
+
+
+def _folded_product(left: Words, right: Words) -> Words:
+    """The two halves of the 128-bit product, xored."""
+    half, mask = _word(32), _word(2**32 - 1)
+    left_low, left_high, right_low, right_high = (
+        left & mask,
+        left >> half,
+        right & mask,
+        right >> half,
+    )
+    first = left_high * right_low + (left_low * right_low >> half)
+    second = left_low * right_high + (first & mask)
+    return (left_high * right_high + (first >> half) + (second >> half)) ^ left * right
+
+
+def _avalanche(state: Words) -> Words:
+    state ^= state >> _word(37)
+    state *= _word(0x165667919E3779F9)
+    return state ^ state >> _word(32)
+
+
+def _up_to_8(data: Any, starts: Offsets, ends: Offsets, key: int) -> Words:
+    key ^= int.from_bytes((key % 2**32).to_bytes(4, "little"), "big") << 32
+    state = _read(data, starts, 4) << _word(32) | _read(data, ends - 4, 4)
+    state ^= _word((_SECRET[1] ^ _SECRET[2]) - key)
+    state ^= state << _word(49) ^ state >> _word(15) ^ state << _word(24) ^ state >> _word(40)
+    state *= _word(0x9FB21C651E98DF25)
+    state ^= (state >> _word(35)) + (ends - starts).view(np.uint64)
+    state *= _word(0x9FB21C651E98DF25)
+    return state ^ state >> _word(28)
+
+
+def _up_to_16(data: Any, starts: Offsets, ends: Offsets, key: int) -> Words:
+    low = _read(data, starts) ^ _word((_SECRET[3] ^ _SECRET[4]) + key)
+    high = _read(data, ends - 8) ^ _word((_SECRET[5] ^ _SECRET[6]) - key)
+    state = _folded_product(low, high)
+    return _avalanche(state + low.byteswap() + high + (ends - starts).view(np.uint64))
+
+
+def _in_blocks(*blocks: Offsets, data: Any, lengths: Offsets, key: int) -> Words:
+    state = lengths.view(np.uint64) * _word(0x9E3779B185EBCA87)
+    for number, block in enumerate(blocks):
+        low = _read(data, block) ^ _word(_SECRET[2 * number] + key)
+        high = _read(data, block + 8) ^ _word(_SECRET[2 * number + 1] - key)
+        state += _folded_product(low, high)
+    return _avalanche(state)
+
+
+def _up_to_32(data: Any, starts: Offsets, ends: Offsets, key: int) -> Words:
+    return _in_blocks(starts, ends - 16, data=data, lengths=ends - starts, key=key)
+
+
+def _up_to_64(data: Any, starts: Offsets, ends: Offsets, key: int) -> Words:
+    blocks = (starts, ends - 16, starts + 16, ends - 32)
+    return _in_blocks(*blocks, data=data, lengths=ends - starts, key=key)
+
+
+_FORMULAS: list[tuple[int, int, Callable[[Any, Offsets, Offsets, int], Words]]] = [
+    (4, 8, _up_to_8),
+    (9, 16, _up_to_16),
+    (17, 32, _up_to_32),
+    (33, 64, _up_to_64),
+]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 
-REPEATS = 3
+REPEATS = 5
 
 # Elements reach the pipeline through this module, since Create would pickle them into the graph.
 _source = []

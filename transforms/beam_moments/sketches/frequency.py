@@ -10,6 +10,7 @@ Most accumulators hold a handful of items, so short logs are handled without Num
 """
 
 import dataclasses
+import struct
 from abc import ABC, abstractmethod
 from array import array
 from collections import Counter
@@ -33,6 +34,8 @@ _ABSORB_AFTER = 4096
 _SUMMARY_FORM = 0xFF
 _COUNT_TYPES = {1: "b", 2: "h", 4: "i", 8: "q"}
 _ONE = array("q", [1])
+# struct converts large integers several times faster than array does.
+_PACK_HASHES = [struct.Struct(f"<{count}Q").pack for count in range(FEW)]
 # Copying an empty array is several times quicker than constructing one.
 _NO_HASHES, _NO_COUNTS = array("Q"), array("q")
 
@@ -174,7 +177,8 @@ class FrequencySketch(Sketch):
             self.pending += other.pending
             if len(self.pending) >= PENDING_LIMIT:
                 self._hash_pending()
-        self._bound_log()
+        if len(self._hashes) >= _SETTLE_AFTER:
+            self._bound_log()
 
     def flush(self) -> None:
         """Empties `pending`."""
@@ -183,14 +187,13 @@ class FrequencySketch(Sketch):
 
     def settle(self) -> Summary | None:
         """Leaves either the exact table or the summary, which it returns, as the whole state."""
-        if self.pending:
-            self._hash_pending()
-        size = len(self._hashes)
+        size = len(self._hashes) + len(self.pending)
         if self._summary is None and size == self._settled:
             return None
         if self._summary is None and size < FEW and size <= self.estimator.table_limit:
             self._settle_few()
         elif size:
+            self._hash_pending()
             self._settle_many()
         self._settled = len(self._hashes)
         return self._summary
@@ -207,6 +210,12 @@ class FrequencySketch(Sketch):
         return self.estimator.from_table(_ONE * len(self._hashes))
 
     def payload(self) -> bytes:
+        estimator, pending = self.estimator, self.pending
+        # A streaming bundle's whole accumulator is often a few items that were never hashed.
+        only_pending = not (self._hashes or self._summary or estimator.USES_COUNTS)
+        if only_pending and len(pending) < FEW and len(pending) <= estimator.table_limit:
+            hashes = sorted({*hash_few(pending, estimator.seed)})
+            return b"\0" + wire.varint(len(hashes)) + _PACK_HASHES[len(hashes)](*hashes)
         if summary := self.settle():
             return bytes([_SUMMARY_FORM]) + summary.write()
         table = wire.varint(len(self._hashes)) + self._hashes.tobytes()
@@ -256,7 +265,7 @@ class FrequencySketch(Sketch):
         if len(pending) >= FEW:
             self._log(hash_items(pending, self.estimator.seed), None)
             return
-        self._hashes.fromlist(hash_few(pending, self.estimator.seed))
+        self._hashes.frombytes(_PACK_HASHES[len(pending)](*hash_few(pending, self.estimator.seed)))
         if self.estimator.USES_COUNTS:
             self._counts += _ONE * len(pending)
 
@@ -278,15 +287,19 @@ class FrequencySketch(Sketch):
             self.settle()
 
     def _settle_few(self) -> None:
-        if not self.estimator.USES_COUNTS:
-            self._hashes = array("Q", sorted(set(self._hashes)))
-            return
-        sums: dict[int, int] = {}
-        for hashed, count in zip(self._hashes, self._counts, strict=True):
-            sums[hashed] = sums.get(hashed, 0) + count
-        hashes = sorted(filter(sums.__getitem__, sums))
-        self._counts = array("q", [whole_count(sums[hashed]) for hashed in hashes])
-        self._hashes = array("Q", hashes)
+        if self.estimator.USES_COUNTS:
+            if self.pending:
+                self._hash_pending()
+            sums: dict[int, int] = {}
+            for hashed, count in zip(self._hashes, self._counts, strict=True):
+                sums[hashed] = sums.get(hashed, 0) + count
+            hashes = sorted(filter(sums.__getitem__, sums))
+            self._counts = array("q", [whole_count(sums[hashed]) for hashed in hashes])
+        else:
+            hashes = sorted({*hash_few(self.pending, self.estimator.seed), *self._hashes})
+            self.pending.clear()
+        del self._hashes[:]
+        self._hashes.frombytes(_PACK_HASHES[len(hashes)](*hashes))
 
     def _settle_many(self) -> None:
         hashes, counts = self.table()

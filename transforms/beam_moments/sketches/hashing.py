@@ -7,6 +7,7 @@ derived from the seed, so `"1"`, `b"1"` and `1` differ. Stored sketches depend o
 
 import functools
 import struct
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,9 +93,8 @@ def hash_item(item: Any, seed: int) -> int:
 def hash_few(items: list[Any], seed: int) -> list[int]:
     """The hashes of a short list, without NumPy."""
     if items and type(items[0]) is str:
-        key = _keys(seed).text
         try:
-            return [xxh3(item, key) for item in map(str.encode, items)]
+            return [*map(xxh3, map(str.encode, items), repeat(_keys(seed).text))]
         except (TypeError, UnicodeEncodeError):
             pass
     return [hash_item(item, seed) for item in items]

@@ -50,11 +50,11 @@ def seal(body: bytes) -> bytes:
 
 def unseal(data: bytes) -> tuple[bytes, "Reader"]:
     """Checks the envelope, and returns the header and a reader of the payload."""
+    end = len(data) - CHECKSUM_BYTES
     # The CRC-32 of any message followed by its own CRC-32 is this constant.
-    if data[:5] != _PREFIX or zlib.crc32(data) != 0x2144DF1C or len(data) < 12:
+    if end < PARAMETERS_START or zlib.crc32(data) != 0x2144DF1C or not data.startswith(_PREFIX):
         raise _diagnose(data)
     start = PARAMETERS_START + (data[6] | data[7] << 8)
-    end = len(data) - CHECKSUM_BYTES
     if start > end:
         raise damaged("its parameters run past its end")
     return data[:start], Reader(data, start, end)
@@ -125,11 +125,12 @@ class Reader:
         return self._data[position]
 
     def varint(self) -> int:
-        value = self.byte()
-        if value < 0x80:
+        position = self._position
+        if position < self._end and (value := self._data[position]) < 0x80:
+            self._position = position + 1
             return value
-        value &= 0x7F
-        for shift in range(7, 70, 7):
+        value = 0
+        for shift in range(0, 70, 7):
             group = self.byte()
             value |= (group & 0x7F) << shift
             if group < 0x80:

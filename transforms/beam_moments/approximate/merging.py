@@ -9,7 +9,8 @@ from apache_beam.transforms.core import Windowing
 from apache_beam.transforms.trigger import AccumulationMode
 
 from beam_moments.approximate.aggregate import Aggregate, DrivesAggregate
-from beam_moments.bounded_state import merge_partials
+from beam_moments.approximate.bounded_state import merge_partials
+from beam_moments.approximate.rewindowing import retrigger
 
 Partial = tuple[bytes, bytes]
 # The partial of no rows at all.
@@ -92,22 +93,6 @@ class _MergeToPartialFn(MergePartialsFn):
         return self.encode(accumulator)
 
 
-def _unchanged(element: Any) -> Iterator[Any]:
-    yield element
-
-
-class Retrigger(beam.ParDo):
-    """Changes the trigger. `WindowInto` would assign windows again, repeating sliding ones."""
-
-    def __init__(self, windowing: Any) -> None:
-        super().__init__(beam.transforms.core.CallableWrapperDoFn(_unchanged))
-        self._windowing = windowing
-        self.with_output_types(Partial)
-
-    def get_windowing(self, inputs: Any) -> Any:
-        return self._windowing
-
-
 class _Spread(beam.DoFn):
     """Sends a whole bundle to one shard, so that its late rows still make one pane."""
 
@@ -149,6 +134,6 @@ class Fanout(beam.PTransform):
         )
         spread = partials | "Spread" >> beam.ParDo(_Spread(self._shards))
         merged = merge_partials(
-            spread | "Discard" >> Retrigger(first), _MergeToPartialFn(self._aggregate)
+            spread | "Discard" >> retrigger(first), _MergeToPartialFn(self._aggregate)
         )
-        return merged | "Gather" >> beam.FlatMap(_gather) | "Restore" >> Retrigger(final)
+        return merged | "Gather" >> beam.FlatMap(_gather) | "Restore" >> retrigger(final)

@@ -12,7 +12,8 @@ from apache_beam.utils.timestamp import Duration
 from beam_moments.approximate.aggregate import Aggregate
 from beam_moments.approximate.fields import Fields
 from beam_moments.approximate.grouping import Slices
-from beam_moments.approximate.merging import Partial, Retrigger
+from beam_moments.approximate.merging import Partial
+from beam_moments.approximate.rewindowing import retrigger
 from beam_moments.approximate.row_by_row import SplitIntoRows, SummariseRow
 from beam_moments.approximate.slicing import Summarise, SummariseInContext
 from beam_moments.approximate.triggers import allows_partials
@@ -97,7 +98,7 @@ class Partials(beam.PTransform):
                 rows |= "Window" >> _window_into(windowing)
             partials = rows | "SummariseRow" >> beam.ParDo(SummariseRow(self._aggregate, fields))
         if window is None and self._choice != WindowChoice():
-            partials |= "Retrigger" >> Retrigger(windowing)
+            partials |= "Retrigger" >> retrigger(windowing)
         return partials
 
 

@@ -12,13 +12,14 @@ from apache_beam.typehints.schemas import named_fields_from_element_type
 from apache_beam.typehints.typehints import TupleConstraint
 
 from beam_moments.approximate.aggregate import Aggregate, aggregate_of
+from beam_moments.approximate.bounded_state import merge_partials
 from beam_moments.approximate.fields import Columns, Fields, Selector
 from beam_moments.approximate.keys import KeyCoder
-from beam_moments.approximate.merging import NOTHING, Fanout, MergePartialsFn, Partial, Retrigger
+from beam_moments.approximate.merging import NOTHING, Fanout, MergePartialsFn, Partial
 from beam_moments.approximate.partials import Partials, WindowChoice
+from beam_moments.approximate.rewindowing import retrigger
 from beam_moments.approximate.slicing import NO_KEY
 from beam_moments.approximate.triggers import allows_fanout
-from beam_moments.bounded_state import merge_partials
 from beam_moments.combiner import EstimatorFn
 from beam_moments.sketches.limits import check_whole
 
@@ -42,7 +43,7 @@ def merge_results(partials: Any, aggregate: Aggregate, fanout: int | None, keyed
         empty = beam.Create([(NO_KEY, NOTHING)]).with_output_types(Partial)
         nothing = partials.pipeline | "Empty" >> empty
         if not windowing.is_default():
-            nothing |= "Match" >> Retrigger(windowing)
+            nothing |= "Match" >> retrigger(windowing)
         partials = (partials, nothing) | "OrEmpty" >> beam.Flatten()
     return merge_partials(partials, MergePartialsFn(aggregate))
 

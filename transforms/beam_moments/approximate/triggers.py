@@ -35,9 +35,35 @@ def allows_fanout(windowing: Any) -> bool:
     firing would wait in both rounds, and a session could close in one shard while open in another.
     """
     trigger = windowing.triggerfn
-    if not allows_partials(windowing):
-        return False
-    if type(trigger) is triggers.AfterWatermark and not trigger.early:
-        late = getattr(trigger.late, "underlying", None)
-        return late is None or type(late) in (triggers.AfterCount, triggers.Always)
-    return type(trigger) is triggers.DefaultTrigger
+    by_the_clock = not isinstance(_late(trigger), triggers.AfterCount | triggers.Always | None)
+    return allows_partials(windowing) and waits_for_watermark(trigger) and not by_the_clock
+
+
+def _once(fn: triggers.TriggerFn) -> triggers.TriggerFn:
+    return _once(fn.underlying) if isinstance(fn, triggers.Repeatedly) else fn
+
+
+def _late(fn: triggers.TriggerFn) -> triggers.TriggerFn | None:
+    return _once(getattr(_once(fn), "late", None))
+
+
+def waits_for_watermark(fn: triggers.TriggerFn) -> bool:
+    fn = _once(fn)
+    return isinstance(fn, triggers.DefaultTrigger) or (
+        isinstance(fn, triggers.AfterWatermark) and fn.early is None
+    )
+
+
+def allows_holding(windowing: Any) -> bool:
+    """Whether partials can wait as one for the watermark, hiding their number and times."""
+    late = _late(windowing.triggerfn)
+    return (
+        waits_for_watermark(windowing.triggerfn)
+        and windowing.timestamp_combiner == TimestampCombiner.OUTPUT_AT_EOW
+        and (
+            late is None
+            or windowing.allowed_lateness == 0
+            or isinstance(late, triggers.AfterProcessingTime)
+            or late == triggers.AfterCount(1)
+        )
+    )

@@ -35,6 +35,9 @@ from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
+from beam_moments.approximate.rewindowing import ParDoInto, retrigger
+from beam_moments.approximate.triggers import allows_holding, waits_for_watermark
+
 # Partials wait unmerged until they outweigh this share of the merged sketches, or this many bytes.
 # So a tiny bundle seldom pays for decoding large sketches, and state stays within 1.25 times them.
 _WAITING_SHARE = 0.25
@@ -61,19 +64,19 @@ def merge_partials(partials: beam.PCollection, merge_fn: beam.CombineFn) -> beam
     if not (on_flink and (timed or kind is window.GlobalWindows)):
         return partials | "Merge" >> beam.CombinePerKey(merge_fn)
 
-    fires_once = _waits_for_watermark(windowing.triggerfn) and windowing.allowed_lateness == 0
+    fires_once = waits_for_watermark(windowing.triggerfn) and windowing.allowed_lateness == 0
     totals = windowing.accumulation_mode == trigger.AccumulationMode.ACCUMULATING and not fires_once
     grouping = copy.copy(windowing)
     if totals:
         grouping.accumulation_mode = trigger.AccumulationMode.DISCARDING
 
-    if timed and _can_hold_until_watermark(windowing):
+    if timed and allows_holding(windowing):
         tasks = partials.pipeline.options.view_as(FlinkRunnerOptions).parallelism
         shards = _SHARDS_PER_TASK * (tasks if tasks > 0 else _ASSUMED_TASKS)
         sharded = partials | "Shard" >> beam.Map(_shard, shards)
         partials = sharded | "Fold" >> _PerKeyAndWindow(_Fold(merge_fn), grouping)
     elif totals:
-        partials |= "Discard fired panes" >> _ParDoInto(_Pass(), grouping)
+        partials |= "Discard fired panes" >> retrigger(grouping)
     if not totals:
         return partials | "Merge" >> beam.CombinePerKey(merge_fn)
 
@@ -104,32 +107,6 @@ def _warn_of_lossy_checkpoints(options: Any) -> None:
             "Add --finish_bundle_before_checkpointing.",
             stacklevel=2,
         )
-
-
-def _once(fn: trigger.TriggerFn) -> trigger.TriggerFn:
-    return _once(fn.underlying) if isinstance(fn, trigger.Repeatedly) else fn
-
-
-def _waits_for_watermark(fn: trigger.TriggerFn) -> bool:
-    fn = _once(fn)
-    return isinstance(fn, trigger.DefaultTrigger) or (
-        isinstance(fn, trigger.AfterWatermark) and fn.early is None
-    )
-
-
-def _can_hold_until_watermark(windowing: Any) -> bool:
-    """Whether folding cannot be seen in the panes: it hides each partial's count and timestamp."""
-    late = _once(getattr(_once(windowing.triggerfn), "late", None))
-    return (
-        _waits_for_watermark(windowing.triggerfn)
-        and windowing.timestamp_combiner == window.TimestampCombiner.OUTPUT_AT_EOW
-        and (
-            late is None
-            or windowing.allowed_lateness == 0
-            or isinstance(late, trigger.AfterProcessingTime)
-            or late == trigger.AfterCount(1)
-        )
-    )
 
 
 class _Merging(beam.DoFn):
@@ -241,11 +218,11 @@ class _PerKeyAndWindow(beam.PTransform):
         self._fn, self._windowing = fn, windowing
 
     def expand(self, pcoll: beam.PCollection) -> beam.PCollection:
-        scoping = _ParDoInto(_Scope(), beam.core.Windowing(window.GlobalWindows()))
+        scoping = ParDoInto(_Scope(), beam.core.Windowing(window.GlobalWindows()))
         return (
             pcoll
             | "Move window into key" >> scoping.with_output_types(pcoll.element_type)
-            | "Keep state" >> _ParDoInto(self._fn, self._windowing)
+            | "Keep state" >> ParDoInto(self._fn, self._windowing)
         )
 
 
@@ -266,19 +243,3 @@ def _window_and_key(scope: bytes) -> tuple[Any, bytes]:
     start, end = (Timestamp(micros=micros) for micros in _BOUNDS.unpack_from(scope))
     span = window.GlobalWindow() if start == MIN_TIMESTAMP else window.IntervalWindow(start, end)
     return span, scope[_BOUNDS.size :]
-
-
-class _Pass(beam.DoFn):
-    def process(self, element: tuple[bytes, bytes]) -> Iterator[tuple[bytes, bytes]]:
-        yield element
-
-
-class _ParDoInto(beam.ParDo):
-    """Declares its output's windowing. `WindowInto` would also assign the windows anew."""
-
-    def __init__(self, fn: beam.DoFn, windowing: Any) -> None:
-        super().__init__(fn)
-        self._windowing = windowing
-
-    def get_windowing(self, inputs: Any) -> Any:
-        return self._windowing

@@ -81,21 +81,20 @@ def _read(data: Any, positions: Offsets, width: int = 8) -> Words:
 def _folded_product(left: Words, right: Words) -> Words:
     """The two halves of the 128-bit product, xored."""
     half, mask = _word(32), _word(2**32 - 1)
-    left_low, left_high, right_low, right_high = (
-        left & mask,
-        left >> half,
-        right & mask,
-        right >> half,
-    )
+    left_low, left_high = left & mask, left >> half
+    right_low, right_high = right & mask, right >> half
     first = left_high * right_low + (left_low * right_low >> half)
     second = left_low * right_high + (first & mask)
-    return (left_high * right_high + (first >> half) + (second >> half)) ^ left * right
+    high: Words = left_high * right_high + (first >> half) + (second >> half)
+    high ^= left * right
+    return high
 
 
 def _avalanche(state: Words) -> Words:
     state ^= state >> _word(37)
     state *= _word(0x165667919E3779F9)
-    return state ^ state >> _word(32)
+    state ^= state >> _word(32)
+    return state
 
 
 def _up_to_8(data: Any, starts: Offsets, ends: Offsets, key: int) -> Words:
@@ -106,7 +105,8 @@ def _up_to_8(data: Any, starts: Offsets, ends: Offsets, key: int) -> Words:
     state *= _word(0x9FB21C651E98DF25)
     state ^= (state >> _word(35)) + (ends - starts).view(np.uint64)
     state *= _word(0x9FB21C651E98DF25)
-    return state ^ state >> _word(28)
+    state ^= state >> _word(28)
+    return state
 
 
 def _up_to_16(data: Any, starts: Offsets, ends: Offsets, key: int) -> Words:

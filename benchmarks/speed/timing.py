@@ -10,8 +10,13 @@ from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners.worker.statesampler import StateSampler
 
 REPEATS = 5
+
+# A bundle ends by waiting for Beam's sampling thread to wake, by default every 200 ms. That would
+# round each time up by as much as a tenth, so for both sides it wakes every 10 ms.
+StateSampler.__init__.__defaults__ = (10,)
 
 # Elements reach the pipeline through this module, since Create would pickle them into the graph.
 _source = []

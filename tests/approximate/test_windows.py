@@ -111,7 +111,7 @@ def test_flushing_early_changes_nothing(monkeypatch, fn):
     window = SlidingWindows(30, 10)
     transform = bm.Approximate.PerKey(fn, key="key", item="item", timestamp="time", window=window)
     expected = panes(ROWS, lambda rows: rows | transform)
-    monkeypatch.setattr(slicing, "BUFFERED_ROWS", 16)
+    monkeypatch.setattr(slicing, "BUFFERED_ROWS", 2)
     monkeypatch.setattr(slicing, "MEMORY_CAP", 3000)
     assert panes(ROWS, lambda rows: rows | transform) == expected
 

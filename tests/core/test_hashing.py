@@ -143,6 +143,13 @@ def test_strings_hashed_a_column_at_a_time_hash_as_xxhash_says(lengths, seed):
     assert hashes(pa.array(strings, pa.large_binary())[5:-7], seed) == expected[5:-7]
 
 
+@pytest.mark.parametrize("odd", ["", "é" * 9, "x" * 99, "a\0b", "\ud800", b"user-1", 1, Colour.RED])
+def test_a_long_list_of_text_with_an_odd_item_in_it(odd):
+    items = [f"user-{n}" for n in range(9000)]
+    items[1] = items[-1] = odd
+    assert hashes(items) == [hash_item(item, 7) for item in items]
+
+
 @pytest.mark.parametrize(
     "items",
     [

@@ -8,7 +8,8 @@ from beam_moments.approximate.aggregate import aggregate_of
 from beam_moments.approximate.fields import Fields
 from beam_moments.approximate.merging import Partial
 from beam_moments.approximate.partials import Partials, WindowChoice
-from beam_moments.approximate.transforms import merge_results, takes_pairs
+from beam_moments.approximate.results import merge_results
+from beam_moments.approximate.transforms import takes_pairs
 from beam_moments.estimators import TugOfWarFn
 from beam_moments.sketches import wire
 from beam_moments.sketches.estimate import Estimate

@@ -52,7 +52,9 @@ class Summarise(DrivesAggregate, beam.DoFn):
         # A retried bundle may reuse this instance, and must not see the failed attempt's rows.
         self._readers: dict[type, RowReader] = {}
         self._buffer: list[Any] = []
-        self._buffer_limit = BUFFERED_ROWS * len(self._fields.roles)
+        # With keys, a longer buffer lets each cell take more rows at a time.
+        rows = BUFFERED_ROWS * (8 if self._fields.keyed else 1)
+        self._buffer_limit = rows * len(self._fields.roles)
         self._row_places: list[Any] = []
         self._cells: dict[tuple[bytes, Any], Any] = {}
         self._held_bytes = 0.0

@@ -6,20 +6,14 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms.display import DisplayDataItem
-from apache_beam.transforms.trigger import DefaultTrigger
-from apache_beam.transforms.window import GlobalWindows
 from apache_beam.typehints.schemas import named_fields_from_element_type
 from apache_beam.typehints.typehints import TupleConstraint
 
 from beam_moments.approximate.aggregate import Aggregate, aggregate_of
-from beam_moments.approximate.bounded_state import merge_partials
 from beam_moments.approximate.fields import Columns, Fields, Selector
 from beam_moments.approximate.keys import KeyCoder
-from beam_moments.approximate.merging import NOTHING, Fanout, MergePartialsFn, Partial
 from beam_moments.approximate.partials import Partials, WindowChoice
-from beam_moments.approximate.rewindowing import retrigger
-from beam_moments.approximate.slicing import NO_KEY
-from beam_moments.approximate.triggers import allows_fanout
+from beam_moments.approximate.results import merge_results
 from beam_moments.combiner import EstimatorFn
 from beam_moments.sketches.limits import check_whole
 
@@ -30,22 +24,6 @@ def takes_pairs(aggregate: Aggregate, weight: Selector) -> bool:
     if weight is None and len(weighted) > 1:
         raise ValueError("estimators that share a pass must all be weighted, or none of them")
     return weight is None and True in weighted
-
-
-def merge_results(partials: Any, aggregate: Aggregate, fanout: int | None, keyed: bool) -> Any:
-    """Outputs `(encoded key, result)` for each window and pane."""
-    if fanout is not None and fanout > 1 and allows_fanout(partials.windowing):
-        partials |= "Fanout" >> Fanout(aggregate, fanout)
-    windowing = partials.windowing
-    one_pane = windowing.windowfn == GlobalWindows() and windowing.triggerfn == DefaultTrigger()
-    if not keyed and partials.is_bounded and one_pane:
-        # Like CombineGlobally, answer for the one global window even if it is empty.
-        empty = beam.Create([(NO_KEY, NOTHING)]).with_output_types(Partial)
-        nothing = partials.pipeline | "Empty" >> empty
-        if not windowing.is_default():
-            nothing |= "Match" >> retrigger(windowing)
-        partials = (partials, nothing) | "OrEmpty" >> beam.Flatten()
-    return merge_partials(partials, MergePartialsFn(aggregate))
 
 
 def _result(element: tuple[bytes, Any]) -> Any:

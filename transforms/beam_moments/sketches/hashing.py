@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from xxhash import xxh3_64_intdigest as xxh3
 
 from beam_moments.sketches.items import canonical, plain
-from beam_moments.sketches.short_strings import hash_array, hash_each
+from beam_moments.sketches.short_strings import hash_array, hash_texts
 from beam_moments.sketches.values import write_value
 
 Hashes = NDArray[np.uint64]
@@ -113,7 +113,7 @@ def _hash_list(items: list[Any], seed: int) -> Hashes:
     if len(items) >= FEW:
         try:
             if type(items[0]) is str:
-                return hash_each(map(str.encode, items), len(items), _keys(seed).text)
+                return hash_texts(items, _keys(seed).text)
             kinds = set(map(type, items))
             if kinds == {int} or kinds == {float}:
                 return _hash_numbers(np.array(items, np.int64 if int in kinds else float), seed)

@@ -1,6 +1,6 @@
-"""XXH3-64 of a whole Arrow array of short strings, straight from its buffers.
+"""XXH3-64 of many short strings at once, from one buffer that holds them all.
 
-The `xxhash` package needs a Python object for each string, which costs several times more than the
+The `xxhash` package takes a Python call for each string, which costs several times more than the
 hash. So the lengths that identifiers usually have, 4 to 64 bytes, are hashed here by the formulas
 of the XXH3 specification, a column at a time. Other lengths go to the package, and the tests hold
 the two equal.
@@ -31,41 +31,61 @@ _SECRET = (
 )
 # Enough to spread NumPy's cost per call, and few enough to stay in the processor's cache.
 _AT_ONCE = 2**13
-_FEWEST = 1024
+_FEWEST = 2048
+_SHORTEST, _LONGEST = 4, 64
 
 
-def hash_each(strings: Iterable[bytes], count: int, key: int) -> Words:
-    """XXH3-64 with the seed `key`, one string at a time."""
-    return np.fromiter(map(xxh3, strings, repeat(key)), np.uint64, count)
+def hash_texts(texts: list[str], key: int) -> Words:
+    """XXH3-64 with the seed `key` of each text's UTF-8. Raises `TypeError` for anything else."""
+    sample = texts[:: len(texts) // 8 + 1]
+    if len(texts) >= _FEWEST and all(_SHORTEST <= len(text) <= _LONGEST for text in sample):
+        data = "\0".join(texts).encode()
+        gaps = np.flatnonzero(np.frombuffer(data, np.uint8) == 0)
+        if len(gaps) == len(texts) - 1:  # Otherwise some text holds the separator.
+            hashes, others = _hash_short(
+                data, np.append(0, gaps + 1), np.append(gaps, len(data)), key
+            )
+            rest = [texts[at].encode() for at in others.tolist()]
+            hashes[others] = _hash_each(rest, len(rest), key)
+            return hashes
+    return _hash_each(map(str.encode, texts), len(texts), key)
 
 
 def hash_array(array: pa.Array, key: int) -> Words:
-    """The same for an array of text or bytes without nulls."""
+    """The same for an Arrow array of text or bytes without nulls."""
     array = array.cast(pa.large_binary())
     if len(array) < _FEWEST:
-        return hash_each(array.to_numpy(zero_copy_only=False), len(array), key)
+        return _hash_each(array.to_numpy(zero_copy_only=False), len(array), key)
     _, offset_buffer, data = array.buffers()
     offsets = np.frombuffer(offset_buffer, np.int64, len(array) + 1, 8 * array.offset)
-    hashes = np.empty(len(array), np.uint64)
-    for first in range(0, len(array), _AT_ONCE):
-        edges = offsets[first : first + _AT_ONCE + 1]
-        starts, ends, some = edges[:-1], edges[1:], hashes[first : first + _AT_ONCE]
-        lengths = ends - starts
-        shortest, longest = lengths.min(), lengths.max()
-        for least, most, formula in _FORMULAS:
-            if least <= shortest and longest <= most:
-                some[:] = formula(data, starts, ends, key)
-            elif least <= longest and shortest <= most:
-                rows = np.flatnonzero((lengths >= least) & (lengths <= most))
-                some[rows] = formula(data, starts[rows], ends[rows], key)
-    lengths = np.diff(offsets)
-    others = np.flatnonzero((lengths < _FORMULAS[0][0]) | (lengths > _FORMULAS[-1][1]))
+    hashes, others = _hash_short(data, offsets[:-1], offsets[1:], key)
     if len(others):
         # Arrow finds repeats faster than Python hashes them.
         repeats = array.take(others).dictionary_encode()
         distinct = repeats.dictionary.to_numpy(zero_copy_only=False)
-        hashes[others] = hash_each(distinct, len(distinct), key).take(np.asarray(repeats.indices))
+        hashes[others] = _hash_each(distinct, len(distinct), key).take(np.asarray(repeats.indices))
     return hashes
+
+
+def _hash_each(strings: Iterable[bytes], count: int, key: int) -> Words:
+    return np.fromiter(map(xxh3, strings, repeat(key)), np.uint64, count)
+
+
+def _hash_short(data: Any, starts: Offsets, ends: Offsets, key: int) -> tuple[Words, Offsets]:
+    """The hashes of these spans of `data`, and the spans that no formula here has hashed."""
+    hashes = np.empty(len(starts), np.uint64)
+    all_lengths = ends - starts
+    for first in range(0, len(starts), _AT_ONCE):
+        some = slice(first, first + _AT_ONCE)
+        lengths = all_lengths[some]
+        shortest, longest = lengths.min(), lengths.max()
+        for least, most, formula in _FORMULAS:
+            if least <= shortest and longest <= most:
+                hashes[some] = formula(data, starts[some], ends[some], key)
+            elif least <= longest and shortest <= most:
+                rows = first + np.flatnonzero((lengths >= least) & (lengths <= most))
+                hashes[rows] = formula(data, starts[rows], ends[rows], key)
+    return hashes, np.flatnonzero((all_lengths < _SHORTEST) | (all_lengths > _LONGEST))
 
 
 def _word(value: int) -> np.uint64:
@@ -135,8 +155,8 @@ def _up_to_64(data: Any, starts: Offsets, ends: Offsets, key: int) -> Words:
 
 
 _FORMULAS: list[tuple[int, int, Callable[[Any, Offsets, Offsets, int], Words]]] = [
-    (4, 8, _up_to_8),
+    (_SHORTEST, 8, _up_to_8),
     (9, 16, _up_to_16),
     (17, 32, _up_to_32),
-    (33, 64, _up_to_64),
+    (33, _LONGEST, _up_to_64),
 ]

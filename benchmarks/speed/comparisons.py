@@ -14,7 +14,7 @@ from benchmarks.speed.events import SPAN, WINDOW, Events, check
 from benchmarks.speed.timing import Run, medians, run_function, run_pipeline
 
 # Sized so that each pipeline runs for about two seconds or more, well above its cost of starting.
-ROWS = 2_000_000
+ROWS = 3_000_000
 TEXT_BATCH_ROWS = 20_000_000
 INTEGER_BATCH_ROWS = 80_000_000
 HLL_ROWS = 100_000

@@ -143,6 +143,13 @@ def test_strings_hashed_a_column_at_a_time_hash_as_xxhash_says(lengths, seed):
     assert hashes(pa.array(strings, pa.large_binary())[5:-7], seed) == expected[5:-7]
 
 
+@pytest.mark.parametrize("first", ["a", 1, 0.5])
+@pytest.mark.parametrize("null", [None, pd.NA, pd.NaT, np.datetime64("NaT")], ids=repr)
+def test_a_null_is_found_behind_any_first_item(first, null):
+    batch, missing = batch_of([first, null, first])
+    assert (len(batch), missing) == (2, 1)
+
+
 @pytest.mark.parametrize("odd", ["", "é" * 9, "x" * 99, "a\0b", "\ud800", b"user-1", 1, Colour.RED])
 def test_a_long_list_of_text_with_an_odd_item_in_it(odd):
     items = [f"user-{n}" for n in range(9000)]

@@ -11,7 +11,7 @@ import pyarrow as pa
 from apache_beam.utils.timestamp import Timestamp
 from numpy.typing import NDArray
 
-from beam_moments.sketches.columns import Column, to_numbers
+from beam_moments.sketches.columns import Column, common_type, to_numbers
 from beam_moments.sketches.counts import is_number
 
 Micros = NDArray[np.int64]
@@ -33,10 +33,10 @@ def to_micros(times: Column) -> Micros:
             return _from_ticks(np.asarray(times.view(pa.int64())), _PER_SECOND[times.type.unit])
         times = to_numbers(times)
     if isinstance(times, list):
-        kinds = set(map(type, times))
-        if not kinds <= {int, float}:
+        kind = common_type(times)
+        if kind not in (int, float):
             return np.fromiter(map(one_to_micros, times), np.int64, len(times))
-        times = np.array(times, float if float in kinds else None)
+        times = np.fromiter(times, float, len(times)) if kind is float else np.array(times)
     return _from_ticks(times, 1)
 
 

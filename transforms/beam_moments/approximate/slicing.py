@@ -61,11 +61,12 @@ class Summarise(DrivesAggregate, beam.DoFn):
         self._window = GlobalWindow()
 
     def process(self, element: Any) -> Iterable[WindowedValue] | None:
+        buffer = self._buffer
         try:
-            self._buffer += self._readers[type(element)](element)
+            buffer += self._readers[type(element)](element)
         except (KeyError, AttributeError):
             return self._process_new_type(element, None)
-        return None if len(self._buffer) < self._buffer_limit else self._drain()
+        return None if len(buffer) < self._buffer_limit else self._drain()
 
     def finish_bundle(self) -> Iterator[WindowedValue]:
         yield from self._drain()

@@ -75,9 +75,24 @@ def is_missing(value: Any) -> bool:
     return name in _HAVE_NAT and (name != "datetime64" or bool(np.isnat(value)))
 
 
+def common_type(values: list[Any]) -> type | None:
+    """`str`, `int` or `float` if all are text, all integers, or numbers with a float among them.
+
+    Joining or adding them shows that several times sooner than asking each for its type.
+    """
+    if not values or type(values[0]) not in (str, int, float):
+        return None
+    try:
+        kind = type("".join(values) if type(values[0]) is str else sum(values))
+    except (TypeError, ValueError, ArithmeticError):
+        return None
+    return kind if kind in (str, int, float) else None
+
+
 def _missing(column: Column) -> NDArray[np.bool_] | None:
     if isinstance(column, list):
-        if any(kind is type(None) or kind.__name__ in _HAVE_NAT for kind in set(map(type, column))):
+        kinds = () if common_type(column) else set(map(type, column))
+        if any(kind is type(None) or kind.__name__ in _HAVE_NAT for kind in kinds):
             return np.fromiter(map(is_missing, column), bool, len(column))
     elif isinstance(column, pa.Array) and column.null_count:
         return np.asarray(column.is_null())

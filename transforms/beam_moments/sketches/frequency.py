@@ -26,7 +26,7 @@ from beam_moments.sketches.hashing import FEW, Hashes, hash_few, hash_item, hash
 from beam_moments.sketches.limits import check_delta, check_seed
 from beam_moments.sketches.sketch import Estimator, Sketch
 
-PENDING_LIMIT = 512
+PENDING_LIMIT = 256
 # The least growth of the log that is worth settling, and worth absorbing into a summary.
 _SETTLE_AFTER = 512
 _ABSORB_AFTER = 4096

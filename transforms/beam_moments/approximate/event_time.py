@@ -13,12 +13,10 @@ from numpy.typing import NDArray
 
 from beam_moments.sketches.columns import Column, common_type, to_numbers
 from beam_moments.sketches.counts import is_number
+from beam_moments.sketches.values import epoch_micros
 
 Micros = NDArray[np.int64]
 
-_EPOCH = dt.datetime(1970, 1, 1)
-_UTC_EPOCH = _EPOCH.replace(tzinfo=dt.UTC)
-_MICROSECOND = dt.timedelta(microseconds=1)
 # The years 1 to 9999, in seconds. Beam goes further, but a time out there is a wrong unit.
 _EARLIEST, _LATEST = -62_135_596_800, 253_402_300_800
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -57,10 +55,8 @@ def _from_ticks(ticks: NDArray[Any], per_second: int) -> Micros:
 
 def one_to_micros(time: Any) -> int:
     """Converts one time."""
-    if isinstance(time, dt.datetime):
-        return (time - (_EPOCH if time.utcoffset() is None else _UTC_EPOCH)) // _MICROSECOND
     if isinstance(time, dt.date):
-        return (time - _EPOCH.date()) // _MICROSECOND
+        return epoch_micros(time)
     if isinstance(time, Timestamp):
         micros = int(time.micros)
     elif isinstance(time, np.datetime64):

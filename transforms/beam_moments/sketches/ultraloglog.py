@@ -16,13 +16,12 @@ import dataclasses
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from statistics import NormalDist
 from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_moments.sketches import wire
+from beam_moments.sketches import sizing, wire
 from beam_moments.sketches.counts import Counts
 from beam_moments.sketches.estimate import Estimate, exactly
 from beam_moments.sketches.frequency import FrequencyEstimator, Summary
@@ -61,7 +60,9 @@ class DistinctCount(FrequencyEstimator):
     def sized(cls, epsilon: float, delta: float, seed: int) -> Self:
         """The fewest registers that keep the error within `epsilon`."""
         epsilon, delta = check_fraction("epsilon", epsilon), check_delta(delta)
-        bits = math.log2(_deviations(delta) * _ERROR_CONSTANT) - math.log2(math.log1p(epsilon))
+        bits = math.log2(sizing.deviations(delta) * _ERROR_CONSTANT) - math.log2(
+            math.log1p(epsilon)
+        )
         precision = max(_MIN_PRECISION, math.ceil(2 * bits))
         check_size(_max_stored(precision), f"epsilon={epsilon}", "choose a larger epsilon")
         return cls(seed, delta, epsilon, precision)
@@ -83,10 +84,6 @@ class DistinctCount(FrequencyEstimator):
 def _max_stored(precision: int) -> int:
     """DEFLATE adds a few bytes a block to data that it cannot shrink."""
     return (1 << precision) + (1 << precision >> 10) + 16
-
-
-def _deviations(delta: float) -> float:
-    return -NormalDist().inv_cdf(delta / 2)
 
 
 def _pack(ranks: Hashes) -> NDArray[np.uint8]:
@@ -135,7 +132,7 @@ class Registers(Summary):
         value = size * rate / (1 + _BIAS_CONSTANT / size)
         # The likelihood takes the count to be Poisson; the stream's is fixed, so 1/n comes off.
         error = math.sqrt(max(1 / (size * self._information(rate)) - 1 / (size * rate), 0))
-        deviations = _deviations(delta)
+        deviations = sizing.deviations(delta)
         factor = math.exp(deviations * error)
         # Just above the exact table the error is a few collisions, with a Poisson's longer tail.
         tail = deviations**2 / 3

@@ -33,9 +33,15 @@ def _decimal(value: Decimal) -> bytes:
     return block(("-" * sign + text).encode())
 
 
+def epoch_micros(time: dt.date) -> int:
+    """Microseconds since 1970. A date, and a time without a zone, are taken to be in UTC."""
+    if not isinstance(time, dt.datetime):
+        return (time - _EPOCH.date()) // _MICROSECOND
+    return (time - (_EPOCH if time.utcoffset() is None else _UTC_EPOCH)) // _MICROSECOND
+
+
 def _datetime(value: dt.datetime) -> bytes:
-    tag, epoch = (b"L", _EPOCH) if value.tzinfo is None else (b"Z", _UTC_EPOCH)
-    return tag + _integer((value - epoch) // _MICROSECOND)
+    return (b"L" if value.tzinfo is None else b"Z") + _integer(epoch_micros(value))
 
 
 _WRITERS: dict[type, Callable[[Any], bytes]] = {

@@ -146,6 +146,14 @@ def test_keys_group_by_type_and_value_however_split(shards):
     assert len(result) == len(expected)
 
 
+@pytest.mark.parametrize("window", [HOURS, Sessions(10)], ids=["fast", "row by row"])
+def test_keys_a_nanosecond_apart_are_refused_and_not_merged(window):
+    batch = pa.record_batch({"at": pa.array([1, 2], pa.timestamp("ns")), "n": [0, 0]})
+    transform = bm.Approximate.PerKey(MOMENTS, key="at", item="n", timestamp="n", window=window)
+    with pytest.raises(Exception, match="whole microsecond to be an item or a key"):
+        outputs([batch], transform)
+
+
 class Tenant:
     def __init__(self, name):
         self.name = name

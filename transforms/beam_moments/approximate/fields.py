@@ -133,7 +133,7 @@ class Fields:
         values = []
         for name in names:
             column = element[name]
-            if name != self.item and pa.types.is_timestamp(column.type):
+            if name not in (self.item, self.key) and pa.types.is_timestamp(column.type):
                 # Python's datetime stops at the microsecond.
                 column = pc.floor_temporal(column, unit="microsecond")
             values.append(to_list(as_column(column, name)))

@@ -3,6 +3,7 @@
 import argparse
 import csv
 import json
+import lzma
 import socket
 
 import apache_beam as beam
@@ -42,6 +43,7 @@ def offline(tmp_path, monkeypatch):
     (tmp_path / "app.csv").write_text("time,name\n")
     (tmp_path / "wide.log").write_text("a\n", encoding="utf-16")
     (tmp_path / "old.gz").write_bytes(b"\x1f\x8b\x08")
+    (tmp_path / "old.xz").write_bytes(lzma.compress(b"one\n"))
 
 
 @pytest.mark.parametrize(
@@ -70,6 +72,7 @@ def offline(tmp_path, monkeypatch):
         (f"--follow app.csv {COUNT} {PRISM}", "name"),
         (f"--follow wide.log {COUNT} {PRISM}", "UTF-16"),
         (f"--follow old.gz {COUNT} {PRISM}", "compressed"),
+        (f"--follow old.xz {COUNT} {PRISM}", "compressed"),
         (f"--kafka localhost:1/t {COUNT}", "needs --runner=FlinkRunner"),
         (f"--kafka localhost/t {COUNT} {FLINK}", "is not HOST:PORT/TOPIC"),
         (f"--kafka localhost:1/t {COUNT} {FLINK} --input-format csv", "need --header"),

@@ -32,6 +32,7 @@ from beam_moments_pipelines.live.supervision import Supervisor
 from beam_moments_pipelines.live.watermark import Timing
 from beam_moments_pipelines.output.atomic import is_local
 from beam_moments_pipelines.output.text import printable
+from beam_moments_pipelines.readers import files, parquet
 from beam_moments_pipelines.store.fingerprint import fingerprint
 
 _CONNECT_SECONDS = 10
@@ -132,8 +133,8 @@ class StreamJob:
         if not path.is_file():
             raise UsageError(f"--follow {name}: no such regular file; create it, even if empty")
         with path.open("rb") as file:
-            start = file.read(4)
-        if start.startswith((b"\x1f\x8b", b"BZh", b"\x28\xb5\x2f\xfd", b"PAR1")):
+            start = file.read(files.MAGIC_BYTES)
+        if files.decompressor(start) or start.startswith(parquet.MAGIC):
             raise UsageError(f"{name} is compressed and cannot be followed; use `beam-moments run`")
         wide = (
             len("\n\n".encode(self._options.encoding or "utf-8").removeprefix(codecs.BOM_UTF8)) > 2

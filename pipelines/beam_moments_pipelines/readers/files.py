@@ -22,6 +22,7 @@ from apache_beam.io.filesystems import FileSystems
 
 from beam_moments_pipelines.errors import UsageError
 
+MAGIC_BYTES = 10
 # Each of these reads joined members and raises on a truncated one. Beam's own reader ends quietly.
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -91,15 +92,19 @@ def _spool(name: str, stream: IO[bytes]) -> File:
         return File(name, copy.name, copy.tell())
 
 
+def decompressor(start: bytes) -> Callable[[Any], Any] | None:
+    """What unpacks a file that starts with these `MAGIC_BYTES` bytes, if it is compressed."""
+    return next((f for magic, f in _DECOMPRESSORS.items() if re.match(magic, start)), None)
+
+
 @contextmanager
 def open_file(file: File) -> Iterator[Opened]:
     """Opens a file by its contents, not its name. Failures inside become a `UsageError`."""
     try:
         stored = FileSystems.open(file.path, compression_type=CompressionTypes.UNCOMPRESSED)
         with closing(stored):
-            magic = stored.read(10)
+            unpack = decompressor(stored.read(MAGIC_BYTES))
             stored.seek(0)
-            unpack = next((f for m, f in _DECOMPRESSORS.items() if re.match(m, magic)), None)
             yield Opened(unpack(stored) if unpack else stored, stored)
     except (OSError, EOFError, zlib.error, lzma.LZMAError, pa.ArrowException) as error:
         advice = "" if getattr(error, "errno", None) else "; it may be damaged or cut short"

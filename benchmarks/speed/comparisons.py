@@ -13,7 +13,7 @@ from benchmarks.speed import peers
 from benchmarks.speed.events import SPAN, WINDOW, Events, check
 from benchmarks.speed.timing import Run, medians, run_function, run_pipeline
 
-# Sized so that each pipeline runs for about two seconds or more, well above its cost of starting.
+# Sized so that each pipeline runs for about a second or more, well above its cost of starting.
 ROWS = 3_000_000
 TEXT_BATCH_ROWS = 20_000_000
 INTEGER_BATCH_ROWS = 80_000_000

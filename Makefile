@@ -56,7 +56,7 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q -e .
 	@touch $@
 
-.venv/.kernel: $(wildcard kernel/*.toml kernel/Cargo.lock kernel/src/*) | $(BIN)/python
+.venv/.kernel: $(wildcard kernel/*.toml kernel/Cargo.lock) $(shell find kernel/src -type f) | $(BIN)/python
 	$(BIN)/python -m pip install -q ./kernel
 	@touch $@
 

@@ -7,11 +7,11 @@
 
 mod arguments;
 mod hashing;
-mod json;
 mod murmur;
 mod sampling;
 mod sorting;
 mod summaries;
+mod text;
 
 use pyo3::prelude::*;
 
@@ -29,12 +29,12 @@ mod beam_moments_kernel {
 
     #[pymodule_init]
     fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
-        crate::json::register(module)
+        crate::text::register(module)
     }
 
     /// Raised with every change to what a function takes or gives. See `sketches/kernel.py`.
     #[pymodule_export]
-    const INTERFACE: u32 = 3;
+    const INTERFACE: u32 = 4;
 
     #[pymodule_export]
     use crate::murmur::{murmur_integers, murmur_spans};

@@ -3,6 +3,7 @@
 import importlib
 import os
 import pickle
+import random
 import subprocess
 import sys
 from pathlib import Path
@@ -17,7 +18,7 @@ import beam_moments as bm
 from beam_moments.sketches import kernel
 from beam_moments.sketches.parts import coins, power_sample
 from beam_moments.sketches.parts.arrays import union
-from tests.kernel import worker
+from tests.kernel import text_arguments, worker
 
 WORDS = st.integers(0, 2**64 - 1)
 # Hashes as they come, and ones that repeat, crowd together or lie at the ends of the range.
@@ -166,6 +167,7 @@ def test_offsets_outside_the_data_are_refused(offsets):
     [
         ("order_by_code", (np.array([0, 3]), 3)),
         ("order_by_code", (np.array([-1]), 3)),
+        ("delimited_cells", (b"a", ord("\n"), [True])),
         ("add_by_hash", (np.zeros(0, np.int32), np.zeros(1, np.uint64), np.ones(1, np.int64))),
         ("thinned", ([], [], np.zeros(2), 2)),
         ("thinned", ([TABLE], [np.array([0, 2])], np.zeros(2), 2)),
@@ -190,3 +192,18 @@ def test_workers_with_and_without_the_kernel_send_the_same_subtotals():
     assert in_use.startswith("NumPy")
     assert kernel.MODULE
     assert subtotals == worker.subtotals()
+
+
+@pytest.mark.parametrize(
+    ("name", "make"),
+    [("delimited_cells", text_arguments.table), ("usual_times", text_arguments.times)],
+)
+def test_parsers_take_and_refuse_the_same_texts(name, make):
+    """One fault decides a whole call, so these need many more calls than the others."""
+    refused = 0
+    for seed in range(5000):
+        arguments = make(random.Random(seed))
+        found = getattr(kernel.MODULE, name)(*arguments)
+        assert spelled_out(found) == spelled_out(kernel.SPECIFICATIONS[name](*arguments)), seed
+        refused += found is None
+    assert 1000 < refused < 2500

@@ -1,4 +1,4 @@
-"""Finding one byte, such as a line break, all through a text."""
+"""Searching all through a text, as for its line breaks."""
 
 import numpy as np
 import numpy.typing as npt
@@ -14,3 +14,8 @@ def count_byte(data: bytes, byte: int) -> int:
 @compiled
 def find_byte(data: bytes, byte: int) -> npt.NDArray[np.intp]:
     return np.flatnonzero(np.frombuffer(data, np.uint8) == byte)
+
+
+@compiled
+def contains(data: bytes, text: bytes) -> bool:
+    return text in data

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from beam_moments.records.iso_times import cast_iso
 from beam_moments.records.json_records import decode_json
 from beam_moments.records.paths import select
 from beam_moments.sketches.codec.values import epoch_micros
@@ -58,13 +59,8 @@ def _micros(column: pa.Array) -> Integers:
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
         return _from_numbers(column)
     if pa.types.is_timestamp(kind) or pa.types.is_string(kind) or pa.types.is_large_string(kind):
-        # Arrow takes text that has a zone throughout, or nowhere.
-        for zone in ("UTC", None):
-            try:
-                ticks = column.cast(pa.timestamp("us", zone)).cast(pa.int64())
-                return np.array(ticks.fill_null(NO_TIME))
-            except pa.ArrowInvalid:
-                continue
+        if (stamps := cast_iso(column)) is not None:
+            return np.array(stamps.cast(pa.int64()).fill_null(NO_TIME))
         return np.array(list(map(_from_text, column.to_pylist())), np.int64)
     return np.full(len(column), NO_TIME)
 

@@ -4,12 +4,12 @@ import re
 from dataclasses import dataclass
 
 import numpy as np
-import numpy.typing as npt
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv
 
+from beam_moments.records.scanning import contains, find_byte
 from beam_moments_pipelines.readers.blocks import TextFormat, count_breaks, last_line_start
+from beam_moments_pipelines.readers.formats.cells import read_columns
 from beam_moments_pipelines.readers.formats.directives import COMMENT, FIELDS_LINE
 from beam_moments_pipelines.readers.formats.quoting import (
     Record,
@@ -97,36 +97,18 @@ class Delimited(TextFormat):
         ]
 
     def _parse_clean(self, data: bytes) -> dict[str, pa.Array] | None:
-        """Arrow's reading, for a block on which it agrees with `parse_with_lines`."""
-        quotes = regular_quotes(data, self.delimiter)
-        if quotes is None or len(quotes) % 2 or (self.padded and len(quotes)):
+        """The quick reading, for a block on which it agrees with `parse_with_lines`."""
+        if b'"' in data and (self.padded or (self.delimiter == b"\t" and _has_quoted_break(data))):
             return None
-        if self.width > 1 and self.header_text in data:
+        if self.width > 1 and contains(data, self.header_text):
             return None
-        if self.delimiter == b"\t" and len(quotes) and _has_quoted_break(data, quotes):
+        surplus = range(len(self.header), self.width)
+        table = read_columns(data, self.delimiter, self.width, {*self.places.values(), *surplus})
+        if table is None or any(pc.not_equal(table[place], "").true_count for place in surplus):
             return None
-        surplus = [str(place) for place in range(len(self.header), self.width)]
-        wanted = [*{str(place) for place in self.places.values()}, *surplus]
-        try:
-            table = csv.read_csv(
-                pa.BufferReader(data),
-                csv.ReadOptions(
-                    column_names=[str(place) for place in range(self.width)],
-                    block_size=len(data) + 1,
-                    use_threads=False,
-                ),
-                csv.ParseOptions(delimiter=self.delimiter.decode(), newlines_in_values=True),
-                csv.ConvertOptions(
-                    include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())
-                ),
-            )
-        except pa.ArrowInvalid:
+        if self.width == 1 and pc.ascii_is_space(table[0]).true_count:
             return None
-        if any(pc.any(pc.not_equal(table[name], "")).as_py() for name in surplus):
-            return None
-        if self.width == 1 and pc.any(pc.ascii_is_space(table["0"])).as_py():
-            return None
-        columns = {role: table[str(place)].combine_chunks() for role, place in self.places.items()}
+        columns = {role: table[place] for role, place in self.places.items()}
         if self.padded:
             return {role: pc.ascii_ltrim(values, " ") for role, values in columns.items()}
         return columns
@@ -179,7 +161,7 @@ class Delimited(TextFormat):
         return None
 
 
-def _has_quoted_break(data: bytes, quotes: npt.NDArray[np.intp]) -> bool:
-    codes = np.frombuffer(data, np.uint8)
+def _has_quoted_break(data: bytes) -> bool:
+    codes, quotes = np.frombuffer(data, np.uint8), find_byte(data, ord('"'))
     breaks = np.flatnonzero((codes == ord("\n")) | (codes == ord("\r")))
     return bool((np.searchsorted(quotes, breaks) % 2).any())

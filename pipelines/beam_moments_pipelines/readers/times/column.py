@@ -1,6 +1,6 @@
 """A column of times, of any type or spelling, as microseconds since the epoch in UTC.
 
-ISO 8601 and epoch numbers go through Arrow. Anything else is parsed once per distinct value.
+ISO 8601 and epoch numbers are read as columns. Anything else is parsed once per distinct value.
 """
 
 import re
@@ -14,6 +14,7 @@ import numpy.typing as npt
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from beam_moments.records.iso_times import cast_iso, cast_usual
 from beam_moments_pipelines.readers.options import EPOCH_UNITS
 from beam_moments_pipelines.readers.rows import Fatal, Fault, shown
 from beam_moments_pipelines.readers.times.text import (
@@ -71,14 +72,19 @@ class Clock:
     def read(self, values: pa.Array) -> tuple[_Micros, list[Fault]]:
         """The times of an array without nulls, and the rows that have none."""
         kind = values.type
-        if pa.types.is_string(kind) and len(values) > 1000 and len(values[:64].unique()) <= 16:
+        has_pattern = self.format and "%" in self.format
+        stamps = None if has_pattern else cast_usual(values)
+        is_long_text = stamps is None and pa.types.is_string(kind) and len(values) > 1000
+        if is_long_text and len(values[:64].unique()) <= 16:
             # A busy log has the same second in many rows running.
             runs = pc.run_end_encode(values)
             if 2 * len(runs.values) < len(values) and not (read := self.read(runs.values))[1]:
                 return read[0].repeat(np.diff(runs.run_ends.to_numpy(), prepend=0)), []
-        if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        if stamps is not None:
+            micros, sure = self._read_stamps(stamps)
+        elif pa.types.is_timestamp(kind) or pa.types.is_date(kind):
             micros, sure = self._read_stamps(values)
-        elif self.format and "%" in self.format:
+        elif has_pattern:
             micros, sure = _unread(values)
         elif pa.types.is_string(kind):
             micros, sure = self._read_text(values)
@@ -272,14 +278,8 @@ def _is_date(moment: datetime, text: str) -> bool:
 
 
 def _cast_iso(texts: pa.Array) -> pa.Array | None:
-    """The timestamps, if every text is ISO 8601 and either all or none have a zone."""
-    for unit in ("us", "ns"):
-        for zone in ("UTC", None):
-            with suppress(pa.ArrowInvalid):
-                # Arrow is slow to fail on a whole array, so one value goes first.
-                texts[:1].cast(pa.timestamp(unit, zone))
-                return texts.cast(pa.timestamp(unit, zone))
-    return None
+    stamps = cast_iso(texts)
+    return cast_iso(texts, "ns") if stamps is None else stamps
 
 
 def _unread(values: pa.Array) -> tuple[_Micros, npt.NDArray[np.bool_]]:

@@ -1,5 +1,4 @@
-//! The named fields of JSON records, as columns: the twins of `records/json_cells.py` and
-//! `records/scanning.py`.
+//! The named fields of JSON records, as columns: the twin of `records/json_cells.py`.
 
 mod paths;
 mod tape;
@@ -9,23 +8,6 @@ use pyo3::prelude::*;
 
 use crate::arguments::{Array, packed, require};
 use paths::{Place, Step, Tape, Value};
-
-pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
-    module.add_function(wrap_pyfunction!(count_byte, module)?)?;
-    module.add_function(wrap_pyfunction!(find_byte, module)?)?;
-    module.add_function(wrap_pyfunction!(json_cells, module)?)
-}
-
-#[pyfunction]
-fn count_byte(py: Python, data: &[u8], byte: u8) -> usize {
-    py.detach(|| memchr::memchr_iter(byte, data).count())
-}
-
-#[pyfunction]
-fn find_byte<'py>(py: Python<'py>, data: &[u8], byte: u8) -> Array<'py, isize> {
-    let places = || memchr::memchr_iter(byte, data).map(|at| at as isize).collect::<Vec<_>>();
-    py.detach(places).into_pyarray(py)
-}
 
 /// How many arrays deep a column lies, the way from there, and its whole path if that has brackets.
 type Leaf = (usize, Vec<Step>, String);
@@ -174,7 +156,7 @@ impl Table<'_> {
 type Cells<'py> = (Array<'py, u8>, Array<'py, i64>, Array<'py, i64>, Array<'py, u8>);
 
 #[pyfunction]
-fn json_cells<'py>(
+pub fn json_cells<'py>(
     data: Array<'py, u8>,
     offsets: Array<'py, i64>,
     arrays: Vec<Vec<Step>>,

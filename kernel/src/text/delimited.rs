@@ -1,0 +1,126 @@
+//! The named columns of a block of CSV: the twin of `readers/formats/cells.py`.
+
+use numpy::prelude::*;
+use pyo3::prelude::*;
+use wide::u8x16;
+
+use super::append;
+use crate::arguments::{Array, require};
+
+const QUOTE: u8 = b'"';
+const STRIDE: usize = 64;
+
+/// The places of the delimiters, quotes and line breaks. Then the end of the data, for ever.
+struct Marks<'a> {
+    data: &'a [u8],
+    delimiter: u8,
+    /// Where the stride ends whose marks are left in `bits`.
+    scanned: usize,
+    bits: u64,
+}
+
+impl Marks<'_> {
+    #[inline(always)]
+    fn next(&mut self) -> usize {
+        while self.bits == 0 {
+            let rest = self.data.get(self.scanned..).unwrap_or_default();
+            self.bits = match rest.first_chunk() {
+                Some(stride) => marked(stride, self.delimiter),
+                None if rest.is_empty() => return self.data.len(),
+                None => {
+                    let mut stride = [u8::MAX; STRIDE];
+                    stride[..rest.len()].copy_from_slice(rest);
+                    marked(&stride, self.delimiter)
+                }
+            };
+            self.scanned += STRIDE;
+        }
+        let at = self.scanned - STRIDE + self.bits.trailing_zeros() as usize;
+        self.bits &= self.bits - 1;
+        at
+    }
+}
+
+#[inline(always)]
+fn marked(stride: &[u8; STRIDE], delimiter: u8) -> u64 {
+    stride.rchunks_exact(16).fold(0, |bits, part| {
+        let part = u8x16::new(part.try_into().unwrap());
+        let is = |byte| part.cmp_eq(u8x16::splat(byte));
+        bits << 16 | (is(delimiter) | is(QUOTE) | is(b'\n') | is(b'\r')).move_mask() as u64
+    })
+}
+
+struct Column {
+    offsets: Vec<i32>,
+    text: Vec<u8>,
+}
+
+impl Column {
+    fn is_utf8(&self) -> bool {
+        self.text.is_ascii()
+            || std::str::from_utf8(&self.text)
+                .is_ok_and(|text| self.offsets.iter().all(|&at| text.is_char_boundary(at as usize)))
+    }
+}
+
+/// There is a place in `columns` for each field of a row.
+fn fill(data: &[u8], delimiter: u8, columns: &mut [Option<Column>]) -> Option<()> {
+    let mut marks = Marks { data, delimiter, scanned: 0, bits: 0 };
+    let byte_at = |at: usize| data.get(at).copied().unwrap_or(b'\n');
+    let (mut start, mut place) = (0, 0);
+    while start < data.len() || place > 0 {
+        let mut end = marks.next();
+        let (mut column, mut ending) = (columns.get_mut(place)?.as_mut(), byte_at(end));
+        let mut keep = |from: usize, to: usize| {
+            column.iter_mut().for_each(|column| append(&mut column.text, &data[from..], to - from));
+        };
+        if ending == QUOTE {
+            (end == start).then_some(())?;
+            while ending == QUOTE {
+                let (from, mut close) = (end + 1, marks.next());
+                while *data.get(close)? != QUOTE {
+                    close = marks.next();
+                }
+                end = Some(marks.next()).filter(|&after| after == close + 1)?;
+                ending = byte_at(end);
+                keep(from, close + usize::from(ending == QUOTE));
+            }
+        } else if end == start && place == 0 && ending != delimiter {
+            start += 1;
+            continue;
+        } else {
+            keep(start, end);
+        }
+        column.iter_mut().for_each(|column| column.offsets.push(column.text.len() as i32));
+        (start, place) = (end + 1, place + 1);
+        if ending != delimiter {
+            place = (place == columns.len()).then_some(0)?;
+        }
+    }
+    columns.iter().flatten().all(Column::is_utf8).then_some(())
+}
+
+type Cells<'py> = (Array<'py, i32>, Array<'py, u8>);
+
+#[pyfunction]
+pub fn delimited_cells<'py>(
+    py: Python<'py>,
+    data: &[u8],
+    delimiter: u8,
+    wanted: Vec<bool>,
+) -> PyResult<Option<Vec<Cells<'py>>>> {
+    require(i32::try_from(data.len()).is_ok(), "a block must be shorter than 2 GiB")?;
+    let is_apart = delimiter.is_ascii() && !b"\"\r\n".contains(&delimiter);
+    require(is_apart, "the delimiter must be ASCII, and no quote or line break")?;
+    let share = data.len() / wanted.len().max(1);
+    let new = || {
+        let mut offsets = Vec::with_capacity(share / 8 + 1);
+        offsets.push(0);
+        Column { offsets, text: Vec::with_capacity(data.len().min(2 * share)) }
+    };
+    let mut columns: Vec<_> = wanted.iter().map(|is_wanted| is_wanted.then(new)).collect();
+    Ok(py.detach(|| fill(data, delimiter, &mut columns)).map(|()| {
+        let cells = columns.into_iter().flatten();
+        cells.map(|each| (each.offsets.into_pyarray(py), each.text.into_pyarray(py))).collect()
+    }))
+}

@@ -194,10 +194,7 @@ def test_workers_with_and_without_the_kernel_send_the_same_subtotals():
     assert subtotals == worker.subtotals()
 
 
-@pytest.mark.parametrize(
-    ("name", "make"),
-    [("delimited_cells", text_arguments.table), ("usual_times", text_arguments.times)],
-)
+@pytest.mark.parametrize(("name", "make"), text_arguments.PARSERS.items())
 def test_parsers_take_and_refuse_the_same_texts(name, make):
     """One fault decides a whole call, so these need many more calls than the others."""
     refused = 0

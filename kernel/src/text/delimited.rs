@@ -1,11 +1,10 @@
 //! The named columns of a block of CSV: the twin of `readers/formats/cells.py`.
 
-use numpy::prelude::*;
 use pyo3::prelude::*;
 use wide::u8x16;
 
-use super::append;
-use crate::arguments::{Array, require};
+use super::{Cells, Column};
+use crate::arguments::require;
 
 const QUOTE: u8 = b'"';
 const STRIDE: usize = 64;
@@ -50,11 +49,6 @@ fn marked(stride: &[u8; STRIDE], delimiter: u8) -> u64 {
     })
 }
 
-struct Column {
-    offsets: Vec<i32>,
-    text: Vec<u8>,
-}
-
 impl Column {
     fn is_utf8(&self) -> bool {
         self.text.is_ascii()
@@ -72,7 +66,7 @@ fn fill(data: &[u8], delimiter: u8, columns: &mut [Option<Column>]) -> Option<()
         let mut end = marks.next();
         let (mut column, mut ending) = (columns.get_mut(place)?.as_mut(), byte_at(end));
         let mut keep = |from: usize, to: usize| {
-            column.iter_mut().for_each(|column| append(&mut column.text, &data[from..], to - from));
+            column.iter_mut().for_each(|column| column.append(&data[from..], to - from));
         };
         if ending == QUOTE {
             (end == start).then_some(())?;
@@ -91,7 +85,7 @@ fn fill(data: &[u8], delimiter: u8, columns: &mut [Option<Column>]) -> Option<()
         } else {
             keep(start, end);
         }
-        column.iter_mut().for_each(|column| column.offsets.push(column.text.len() as i32));
+        column.iter_mut().for_each(|column| column.end_value());
         (start, place) = (end + 1, place + 1);
         if ending != delimiter {
             place = (place == columns.len()).then_some(0)?;
@@ -99,8 +93,6 @@ fn fill(data: &[u8], delimiter: u8, columns: &mut [Option<Column>]) -> Option<()
     }
     columns.iter().flatten().all(Column::is_utf8).then_some(())
 }
-
-type Cells<'py> = (Array<'py, i32>, Array<'py, u8>);
 
 #[pyfunction]
 pub fn delimited_cells<'py>(
@@ -113,14 +105,8 @@ pub fn delimited_cells<'py>(
     let is_apart = delimiter.is_ascii() && !b"\"\r\n".contains(&delimiter);
     require(is_apart, "the delimiter must be ASCII, and no quote or line break")?;
     let share = data.len() / wanted.len().max(1);
-    let new = || {
-        let mut offsets = Vec::with_capacity(share / 8 + 1);
-        offsets.push(0);
-        Column { offsets, text: Vec::with_capacity(data.len().min(2 * share)) }
-    };
+    let new = || Column::new(share / 8, data.len().min(2 * share));
     let mut columns: Vec<_> = wanted.iter().map(|is_wanted| is_wanted.then(new)).collect();
-    Ok(py.detach(|| fill(data, delimiter, &mut columns)).map(|()| {
-        let cells = columns.into_iter().flatten();
-        cells.map(|each| (each.offsets.into_pyarray(py), each.text.into_pyarray(py))).collect()
-    }))
+    let filled = py.detach(|| fill(data, delimiter, &mut columns));
+    Ok(filled.map(|()| columns.into_iter().flatten().map(|each| each.into_cells(py)).collect()))
 }

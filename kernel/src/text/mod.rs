@@ -2,6 +2,7 @@
 
 mod delimited;
 mod json;
+mod pages;
 mod times;
 
 use numpy::prelude::*;
@@ -15,6 +16,8 @@ pub fn register(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(contains, module)?)?;
     module.add_function(wrap_pyfunction!(delimited::delimited_cells, module)?)?;
     module.add_function(wrap_pyfunction!(json::json_cells, module)?)?;
+    module.add_function(wrap_pyfunction!(pages::page_texts, module)?)?;
+    module.add_function(wrap_pyfunction!(pages::unsnapped, module)?)?;
     module.add_function(wrap_pyfunction!(times::usual_times, module)?)
 }
 
@@ -34,15 +37,40 @@ fn contains(py: Python, data: &[u8], text: &[u8]) -> bool {
     py.detach(|| memchr::memmem::find(data, text).is_some())
 }
 
-/// Appends the first `length` of `bytes`. A copy of a fixed size needs no call of memcpy.
-#[inline(always)]
-fn append(text: &mut Vec<u8>, bytes: &[u8], length: usize) {
-    match bytes.first_chunk::<32>() {
-        Some(chunk) if length <= chunk.len() => {
-            let end = text.len() + length;
-            text.extend_from_slice(chunk);
-            text.truncate(end);
+type Cells<'py> = (Array<'py, i32>, Array<'py, u8>);
+
+/// Texts as Arrow lays them out. They must come to less than 2 GiB.
+struct Column {
+    offsets: Vec<i32>,
+    text: Vec<u8>,
+}
+
+impl Column {
+    fn new(rows: usize, bytes: usize) -> Self {
+        let mut offsets = Vec::with_capacity(rows + 1);
+        offsets.push(0);
+        Self { offsets, text: Vec::with_capacity(bytes) }
+    }
+
+    /// Appends the first `length` of `bytes`. A copy of a fixed size needs no call of memcpy.
+    #[inline(always)]
+    fn append(&mut self, bytes: &[u8], length: usize) {
+        match bytes.first_chunk::<32>() {
+            Some(chunk) if length <= chunk.len() => {
+                let end = self.text.len() + length;
+                self.text.extend_from_slice(chunk);
+                self.text.truncate(end);
+            }
+            _ => self.text.extend_from_slice(&bytes[..length]),
         }
-        _ => text.extend_from_slice(&bytes[..length]),
+    }
+
+    #[inline(always)]
+    fn end_value(&mut self) {
+        self.offsets.push(self.text.len() as i32);
+    }
+
+    fn into_cells(self, py: Python) -> Cells {
+        (self.offsets.into_pyarray(py), self.text.into_pyarray(py))
     }
 }

@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 from beam_moments_pipelines.readers.options import flag_of
 from beam_moments_pipelines.readers.rows import as_text
 
-_TEXT = (pa.string(), pa.large_string(), pa.string_view())
-_BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
+TEXT = (pa.string(), pa.large_string(), pa.string_view())
+BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
 
 
 def accepts(role: str, kind: pa.DataType, has_date: bool = False) -> bool:
@@ -23,7 +23,7 @@ def accepts(role: str, kind: pa.DataType, has_date: bool = False) -> bool:
     flag = flag_of(role)
     if flag not in ("time", "weight"):
         return not pa.types.is_nested(kind) and (is_moment or not pa.types.is_temporal(kind))
-    if kind in (*_TEXT, *_BYTES, pa.null()) or _is_number(kind):
+    if kind in (*TEXT, *BYTES, pa.null()) or _is_number(kind):
         return True
     if flag == "weight":
         return bool(pa.types.is_boolean(kind))
@@ -38,9 +38,9 @@ def plain_values(role: str, values: pa.Array) -> pa.Array:
         if is_label and len(values.dictionary) <= len(values) and not values.dictionary.null_count:
             return values
         values = values.dictionary_decode()
-    if values.type in _TEXT:
+    if values.type in TEXT:
         return values.cast(pa.string())
-    if values.type in _BYTES:
+    if values.type in BYTES:
         values = values.cast(pa.binary())
         if is_label:
             return values
@@ -81,7 +81,7 @@ def _among(values: pa.Array, texts: Iterable[str], mask: pa.Array | None) -> pa.
 def _matches(values: pa.Array, text: str) -> pa.Array | None:
     """Which values `text` spells, or None if their type has no such value."""
     kind = values.type
-    if kind in (*_TEXT, *_BYTES) or pa.types.is_fixed_size_binary(kind):
+    if kind in (*TEXT, *BYTES) or pa.types.is_fixed_size_binary(kind):
         return pc.equal(values, pa.scalar(text.encode(errors="replace"), _unsized(kind)))
     if pa.types.is_boolean(kind):
         return {"true": values, "false": pc.invert(values)}.get(text.lower())

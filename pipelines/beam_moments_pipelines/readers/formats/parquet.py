@@ -9,7 +9,9 @@ import pyarrow.parquet as pq
 
 from beam_moments.records.nested import typed_fields
 from beam_moments.records.paths import without_picks
+from beam_moments.sketches import kernel
 from beam_moments_pipelines.readers.events import BATCH_ROWS
+from beam_moments_pipelines.readers.formats.parquet_pages import text_columns, with_texts
 from beam_moments_pipelines.readers.formats.typed import Typed, find_in_schema
 from beam_moments_pipelines.readers.rows import Rows
 
@@ -72,8 +74,15 @@ class Parquet(Typed):
         size = max(1, min(BATCH_ROWS, int(_BATCH_BYTES / (sum(widths.values()) + 1))))
         # Arrow cannot join the dictionaries of two row groups inside a struct.
         is_nested = any("." in name for name in places)
-        for run in [[group] for group in groups] if is_nested else [list(groups)]:
-            yield from file.iter_batches(size, run, list(places), use_threads=False)
+        runs = [[group] for group in groups] if is_nested else [list(groups)]
+
+        def by_arrow(names: list[str]) -> Iterator[pa.RecordBatch]:
+            for run in runs:
+                yield from file.iter_batches(size, run, names, use_threads=False)
+
+        plain = {name: at for name, at in places.items() if name not in coded}
+        texts = text_columns(stream, file, chunks, plain) if kernel.MODULE and is_long else {}
+        return with_texts(by_arrow, list(places), texts)
 
     def _places(self, metadata: pq.FileMetaData) -> dict[str, int]:
         leaves = (metadata.schema.column(at).path for at in range(metadata.num_columns))

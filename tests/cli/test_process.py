@@ -93,8 +93,9 @@ def test_a_quick_start_gives_the_same_without_what_it_leaves_out(cli, samples, t
 import sys
 from beam_moments_pipelines.cli.main import main
 assert main() == 0
-assert not {"pandas", "pymongo", "beartype", "requests"} & set(sys.modules)
-import httplib2.error, beartype.door
+assert not {"pandas", "pymongo", "beartype", "requests", "yaml"} & set(sys.modules)
+import httplib2.error, beartype.door, grpc.aio, yaml
+assert grpc.aio.server and yaml.safe_load("1") == 1
 assert httplib2.Http and beartype.door.is_subhint(bool, int)
 """
     flags = "--item user --key channel --time time --window 1h --moments 0,1,2 --format jsonl"

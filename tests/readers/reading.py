@@ -32,12 +32,12 @@ class Reading:
         return [reject.line for reject in self.rejects]
 
 
-def read_files(*patterns, **options):
+def read_files(*patterns, most=None, **options):
     options = ReadOptions(**options)
     inputs, notes, matched = make_plan([str(pattern) for pattern in patterns], options)
     reading = Reading(notes=notes, matched=matched)
     for source, clock in inputs:
-        for piece in source.split():
+        for piece in source.split(most):
             reading.pieces += 1
             for chunk in source.read(piece, options, clock):
                 reading.batches += chunk.batches

@@ -4,10 +4,12 @@ import pyarrow as pa
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from pyarrow import csv, parquet
 
 from beam_moments_pipelines.errors import UsageError
 from beam_moments_pipelines.readers import ReadOptions, blocks, source
 from beam_moments_pipelines.readers.plan import make_plan
+from tests.readers.reading import read_files
 
 LOG = '{} - - [17/May/2015:10:05:03 +0000] "GET / HTTP/1.1" 200 5'
 FORMATS = {
@@ -45,14 +47,16 @@ def test_a_split_file_loses_nothing_and_knows_its_lines(read, tiny_pieces, name,
     delimiter=st.sampled_from(",\t"),
     block=st.integers(1, 20),
     piece=st.integers(1, 30),
+    most=st.none() | st.integers(1, 5),
 )
-def test_damaged_tables_read_the_same_under_any_split(read, parts, delimiter, block, piece):
+def test_damaged_tables_read_the_same_under_any_split(read, parts, delimiter, block, piece, most):
     text = ("n,user\n" + "1,x\n" * 3 + "".join(parts)).replace(",", delimiter)
     whole = read(text)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(blocks, "BLOCK_BYTES", block)
         patch.setattr(source, "PIECE_BYTES", piece)
-        split = read(text)
+        split = read(text, most=most)
+    assert not most or split.pieces <= most
     assert (split.items, split.rejects, split.missing) == (
         whole.items,
         whole.rejects,
@@ -111,3 +115,19 @@ def test_blocks_of_a_local_file_end_at_lines_and_lose_none(read, monkeypatch):
     users = [str(n) * (9000 if n % 5000 == 4999 else 1) for n in range(40_000)]
     reading = read("\r\n".join(["user,n", *(f"{user},1" for user in users), "bad"]))
     assert (reading.items, reading.lines, reading.pieces > 2) == (users, [40_002], True)
+
+
+@pytest.mark.parametrize("most", [1, 2, 3, 7])
+@pytest.mark.parametrize("name", ["e.csv", "e.parquet"])
+def test_each_of_a_few_workers_gets_one_even_piece(tmp_path, monkeypatch, name, most):
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 400)
+    monkeypatch.setattr(source, "PIECE_BYTES", 200)
+    path, table = tmp_path / name, pa.table({"user": [f"u{n:04}" for n in range(2100)]})
+    if name == "e.csv":
+        csv.write_csv(table, path)
+    else:
+        parquet.write_table(table, path, row_group_size=50)
+    ((file, _),) = make_plan([str(path)], ReadOptions(item="user")).inputs
+    sizes = [piece.size for piece in file.split(most)]
+    assert sizes == pytest.approx([file.file.size / most] * most, abs=100 * most)
+    assert read_files(path, most=most, item="user").items == table["user"].to_pylist()

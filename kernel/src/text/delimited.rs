@@ -1,53 +1,12 @@
 //! The named columns of a block of CSV: the twin of `readers/formats/cells.py`.
 
 use pyo3::prelude::*;
-use wide::u8x16;
 
-use super::{Cells, Column};
+use super::marks::Marks;
+use super::{Cells, Column, append};
 use crate::arguments::require;
 
 const QUOTE: u8 = b'"';
-const STRIDE: usize = 64;
-
-/// The places of the delimiters, quotes and line breaks. Then the end of the data, for ever.
-struct Marks<'a> {
-    data: &'a [u8],
-    delimiter: u8,
-    /// Where the stride ends whose marks are left in `bits`.
-    scanned: usize,
-    bits: u64,
-}
-
-impl Marks<'_> {
-    #[inline(always)]
-    fn next(&mut self) -> usize {
-        while self.bits == 0 {
-            let rest = self.data.get(self.scanned..).unwrap_or_default();
-            self.bits = match rest.first_chunk() {
-                Some(stride) => marked(stride, self.delimiter),
-                None if rest.is_empty() => return self.data.len(),
-                None => {
-                    let mut stride = [u8::MAX; STRIDE];
-                    stride[..rest.len()].copy_from_slice(rest);
-                    marked(&stride, self.delimiter)
-                }
-            };
-            self.scanned += STRIDE;
-        }
-        let at = self.scanned - STRIDE + self.bits.trailing_zeros() as usize;
-        self.bits &= self.bits - 1;
-        at
-    }
-}
-
-#[inline(always)]
-fn marked(stride: &[u8; STRIDE], delimiter: u8) -> u64 {
-    stride.rchunks_exact(16).fold(0, |bits, part| {
-        let part = u8x16::new(part.try_into().unwrap());
-        let is = |byte| part.cmp_eq(u8x16::splat(byte));
-        bits << 16 | (is(delimiter) | is(QUOTE) | is(b'\n') | is(b'\r')).move_mask() as u64
-    })
-}
 
 impl Column {
     fn is_utf8(&self) -> bool {
@@ -59,14 +18,14 @@ impl Column {
 
 /// There is a place in `columns` for each field of a row.
 fn fill(data: &[u8], delimiter: u8, columns: &mut [Option<Column>]) -> Option<()> {
-    let mut marks = Marks { data, delimiter, scanned: 0, bits: 0 };
+    let mut marks = Marks::new(data, [delimiter, QUOTE, b'\n', b'\r']);
     let byte_at = |at: usize| data.get(at).copied().unwrap_or(b'\n');
     let (mut start, mut place) = (0, 0);
     while start < data.len() || place > 0 {
         let mut end = marks.next();
         let (mut column, mut ending) = (columns.get_mut(place)?.as_mut(), byte_at(end));
         let mut keep = |from: usize, to: usize| {
-            column.iter_mut().for_each(|column| column.append(&data[from..], to - from));
+            column.iter_mut().for_each(|column| append(&mut column.text, &data[from..], to - from));
         };
         if ending == QUOTE {
             (end == start).then_some(())?;

@@ -2,6 +2,7 @@
 
 mod delimited;
 mod json;
+mod marks;
 mod pages;
 mod times;
 
@@ -28,13 +29,27 @@ fn count_byte(py: Python, data: &[u8], byte: u8) -> usize {
 
 #[pyfunction]
 fn find_byte<'py>(py: Python<'py>, data: &[u8], byte: u8) -> Array<'py, isize> {
-    let places = || memchr::memchr_iter(byte, data).map(|at| at as isize).collect::<Vec<_>>();
-    py.detach(places).into_pyarray(py)
+    let mut marks = marks::Marks::new(data, [byte]);
+    let places = std::iter::from_fn(|| Some(marks.next()).filter(|&at| at < data.len()));
+    py.detach(|| places.map(|at| at as isize).collect::<Vec<_>>()).into_pyarray(py)
 }
 
 #[pyfunction]
 fn contains(py: Python, data: &[u8], text: &[u8]) -> bool {
     py.detach(|| memchr::memmem::find(data, text).is_some())
+}
+
+/// Appends the first `length` of `bytes`. A copy of a fixed size needs no call of memcpy.
+#[inline(always)]
+fn append(text: &mut Vec<u8>, bytes: &[u8], length: usize) {
+    match bytes.first_chunk::<32>() {
+        Some(chunk) if length <= chunk.len() => {
+            let end = text.len() + length;
+            text.extend_from_slice(chunk);
+            text.truncate(end);
+        }
+        _ => text.extend_from_slice(&bytes[..length]),
+    }
 }
 
 type Cells<'py> = (Array<'py, i32>, Array<'py, u8>);
@@ -50,19 +65,6 @@ impl Column {
         let mut offsets = Vec::with_capacity(rows + 1);
         offsets.push(0);
         Self { offsets, text: Vec::with_capacity(bytes) }
-    }
-
-    /// Appends the first `length` of `bytes`. A copy of a fixed size needs no call of memcpy.
-    #[inline(always)]
-    fn append(&mut self, bytes: &[u8], length: usize) {
-        match bytes.first_chunk::<32>() {
-            Some(chunk) if length <= chunk.len() => {
-                let end = self.text.len() + length;
-                self.text.extend_from_slice(chunk);
-                self.text.truncate(end);
-            }
-            _ => self.text.extend_from_slice(&bytes[..length]),
-        }
     }
 
     #[inline(always)]

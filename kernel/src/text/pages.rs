@@ -5,7 +5,7 @@ use std::iter::repeat_n;
 use numpy::prelude::*;
 use pyo3::prelude::*;
 
-use super::{Cells, Column};
+use super::{Cells, Column, append};
 use crate::arguments::{Array, packed};
 
 const MOST_PAGE_BYTES: usize = 1 << 26;
@@ -48,7 +48,7 @@ fn texts(mut values: &[u8], present: &[bool], coded: Option<(&[i32], &[u8])>) ->
                 let (length, rest) = values.split_first_chunk()?;
                 let length = u32::from_le_bytes(*length) as usize;
                 values = rest.get(length..)?;
-                column.append(rest, length);
+                append(&mut column.text, rest, length);
             }
             column.end_value();
         }
@@ -64,7 +64,7 @@ fn texts(mut values: &[u8], present: &[bool], coded: Option<(&[i32], &[u8])>) ->
             let [start, end] = *ends.get(codes.next()? as usize..)?.first_chunk()?;
             let length = text.get(start as usize..end as usize)?.len();
             (column.text.len() + length <= MOST_PAGE_BYTES).then_some(())?;
-            column.append(&text[start as usize..], length);
+            append(&mut column.text, &text[start as usize..], length);
         }
         column.end_value();
     }

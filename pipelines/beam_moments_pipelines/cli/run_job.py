@@ -41,7 +41,7 @@ def run_job(
                 "the times have no zone, and are read as UTC; if they are local times or plain "
                 f"dates, pass --timezone {args.window_zone}"
             )
-        job.use_cores(read.total_bytes // _BYTES_PER_THREAD)
+        read._workers = job.use_cores(read.total_bytes // _BYTES_PER_THREAD)
 
         batches, rejects = job.pipeline | "Read" >> read
         analyse = Analyse(analysis)

@@ -82,20 +82,23 @@ class TextSource(_Source):
         """The piece that is all of the file."""
         return Piece(self.start, None, self.line, self.file.size)
 
-    def split(self) -> Iterator[Piece]:
-        """Pieces that start at a record and know their line.
+    def split(self, most: int | None = None) -> Iterator[Piece]:
+        """Pieces that start at a record and know their line: no more than `most`, if it is given.
 
         No offset shows by itself whether it is inside quotes, or on which line. So this makes one
-        pass over the file that finds where records end but parses none.
+        pass, as far as the last piece, that finds where records end but parses none.
         """
         seekable = self.encoding == UTF8 and not self.compressed and self.format.splittable
+        least = max(PIECE_BYTES, -(-self.file.size // most) if most else 0)
         start = stop = self.start
         line = self.line
-        if seekable and self.file.size > PIECE_BYTES:
+        if seekable and self.file.size > least:
             for block, _ in self.blocks(self.whole(), blocks.BLOCK_BYTES // 4):
-                if stop - start >= PIECE_BYTES:
+                if stop - start >= least:
                     yield Piece(start, stop, line, stop - start)
                     start, line = stop, block.lines[0]
+                    if self.file.size - start <= least:
+                        break
                 stop += len(block.data)
         yield Piece(start, None, line, self.file.size - (start if start > self.start else 0))
 
@@ -167,8 +170,8 @@ class TypedSource(_Source):
 
     format: Typed
 
-    def split(self) -> Iterator[Piece]:
-        """Runs of row groups, or else the whole file."""
+    def split(self, most: int | None = None) -> Iterator[Piece]:
+        """Runs of row groups, no more than `most` if it is given, or else the whole file."""
         with open_file(self.file) as (contents, _):
             groups = self.format.row_groups(contents)
         if groups is None:
@@ -179,7 +182,10 @@ class TypedSource(_Source):
         for stop, (_, group_size) in enumerate(groups, 1):
             size += group_size
             rows = firsts[stop] - firsts[start]
-            if rows and (size >= 4 * PIECE_BYTES or rows >= PIECE_ROWS or stop == len(groups)):
+            is_long = size >= 4 * PIECE_BYTES or rows >= PIECE_ROWS
+            if rows and (
+                stop == len(groups) or (is_long and (not most or rows * most >= firsts[-1]))
+            ):
                 share = self.file.size * rows // firsts[-1]
                 yield Piece(start, stop, firsts[start] + 1, share, rows)
                 start, size = stop, 0

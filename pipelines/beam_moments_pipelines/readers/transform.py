@@ -66,6 +66,9 @@ class ReadEvents(beam.PTransform):
         self._inputs, self.notes, self._matched = make_plan(
             [patterns] if isinstance(patterns, str) else patterns, options
         )
+        # A runner that deals out all work at the start gains nothing from more pieces of a file
+        # than it has workers. And with few, most windows of a log are in one, and need no merge.
+        self._workers: int | None = None
         self.paths = [source.file.path for source, _ in self._inputs]
         self.total_bytes = sum(source.file.size for source, _ in self._inputs)
 
@@ -86,7 +89,7 @@ class ReadEvents(beam.PTransform):
         read = (
             root
             | "Files" >> beam.Create(self._inputs).with_output_types(Any)
-            | "Split" >> beam.FlatMap(_split).with_output_types(Any)
+            | "Split" >> beam.FlatMap(_split, self._workers).with_output_types(Any)
             | "Spread" >> beam.Reshuffle()
             | "Read"
             >> beam.ParDo(_ReadPiece(self._options, self._matched)).with_outputs(
@@ -99,9 +102,9 @@ class ReadEvents(beam.PTransform):
         return read.batches, read.rejects
 
 
-def _split(planned: tuple[Source, Clock]) -> Iterator[Any]:
+def _split(planned: tuple[Source, Clock], most: int | None) -> Iterator[Any]:
     source, clock = planned
-    for piece in source.split():
+    for piece in source.split(most):
         yield source, piece, clock
 
 

@@ -86,16 +86,18 @@ class Job:
         )
         lines | f"Collect {name}" >> write
 
-    def use_cores(self, pieces: int) -> None:
+    def use_cores(self, pieces: int) -> int | None:
         """Gives the embedded runner a thread for each core, unless flags have chosen its workers.
 
         Arrow, NumPy and the kernel release the GIL, and threads need not each import Beam.
         """
-        if self._embedded and not self._workers_chosen:
-            affinity = getattr(os, "sched_getaffinity", None)
-            cores = len(affinity(0)) if affinity else os.cpu_count() or 1
-            direct = self.pipeline.options.view_as(pipeline_options.DirectOptions)
-            direct.direct_num_workers = max(1, min(cores, pieces))
+        if not self._embedded or self._workers_chosen:
+            return None
+        affinity = getattr(os, "sched_getaffinity", None)
+        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+        threads = max(1, min(cores, pieces))
+        self.pipeline.options.view_as(pipeline_options.DirectOptions).direct_num_workers = threads
+        return threads
 
     def run(self) -> None:
         startup.before_running()

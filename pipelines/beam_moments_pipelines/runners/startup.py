@@ -3,6 +3,7 @@
 Each shortcut only spares work. If Beam changes so that one no longer applies, it is slow again.
 """
 
+import bz2
 import ctypes
 import functools
 import gc
@@ -63,7 +64,9 @@ def before_import() -> None:
     sys.meta_path.insert(0, _Absent)
     deferred: dict[str, dict[str, Any]] = {
         "apache_beam.io.mongodbio": {},
+        "grpc.aio": {},
         "httplib2": {},
+        "yaml": {},
         "beartype.door": {"is_subhint": lambda *hints: _real("beartype.door").is_subhint(*hints)},
         "beartype.roar": {"BeartypeDoorException": Exception},
     }
@@ -79,7 +82,7 @@ def before_building(options: Any) -> None:
     from apache_beam.runners.worker.statesampler import StateSampler
     from apache_beam.transforms import core
 
-    for package in ("apache_beam", "httplib2", "beartype"):
+    for package in ("apache_beam", "grpc", "httplib2", "yaml", "beartype"):
         _withdraw(package)
     if hasattr(typing := options.view_as(TypeOptions), "disable_beartype"):
         typing.disable_beartype = True
@@ -91,6 +94,12 @@ def before_building(options: Any) -> None:
     core.get_function_args_defaults = _remembered(
         core.get_function_args_defaults, lambda method: getattr(method, "__func__", None)
     )
+    # Each step is pickled and packed with bzip2, which is slow, though it never leaves the process.
+    if pickler := sys.modules.get("apache_beam.internal.cloudpickle_pickler"):
+        vars(pickler)["bz2"] = types.SimpleNamespace(
+            compress=lambda data, **_: data,
+            decompress=lambda data: bz2.decompress(data) if data.startswith(b"BZh") else data,
+        )
     # A bundle ends by waiting for the sampling thread to wake, by default every 200 ms.
     if len(StateSampler.__init__.__defaults__ or ()) == 1:
         StateSampler.__init__.__defaults__ = (_SAMPLING_MILLIS,)

@@ -6,6 +6,7 @@ mod tape;
 use numpy::prelude::*;
 use pyo3::prelude::*;
 
+use super::append;
 use crate::arguments::{Array, packed, require};
 use paths::{Place, Step, Tape, Value};
 
@@ -32,8 +33,8 @@ impl Column {
     fn push(&mut self, value: Value) {
         let (kind, number) = match value {
             Value::Null => return self.kinds.push(0),
-            Value::Text(text) => return self.push_text(1, &text),
-            Value::Wide(digits) => return self.push_text(2, &digits),
+            Value::Text(text) => return self.push_text(1, &text, text.len()),
+            Value::Wide(digits) => return self.push_text(2, &digits, digits.len()),
             Value::Integer(number) => (3, number),
             Value::Float(number) => (4, number.to_bits() as i64),
             Value::Boolean(truth) => (5, i64::from(truth)),
@@ -44,9 +45,9 @@ impl Column {
     }
 
     #[inline(always)]
-    fn push_text(&mut self, kind: u8, text: &[u8]) {
+    fn push_text(&mut self, kind: u8, bytes: &[u8], length: usize) {
         self.kinds.push(kind);
-        self.text.extend_from_slice(text);
+        append(&mut self.text, bytes, length);
         self.offsets.push(self.text.len() as i64);
     }
 
@@ -63,6 +64,7 @@ impl Column {
 }
 
 struct Table<'p> {
+    data: &'p [u8],
     arrays: &'p [Vec<Step>],
     leaves: &'p [Leaf],
     columns: Vec<Column>,
@@ -88,7 +90,10 @@ impl Table<'_> {
     fn add_values(&mut self, tape: Tape, record: i64) -> Option<()> {
         for (&place, column) in self.places.iter().zip(&mut self.columns) {
             match place.map(|at| &tape.0[at]) {
-                Some(node) if node.token == tape::Token::Text => column.push_text(1, node.bytes),
+                Some(node) if node.token == tape::Token::Text => {
+                    let start = node.bytes.as_ptr().addr() - self.data.as_ptr().addr();
+                    column.push_text(1, &self.data[start..], node.bytes.len());
+                }
                 _ => column.push(tape.value(place)?),
             }
         }
@@ -107,8 +112,8 @@ impl Table<'_> {
     }
 
     /// Adds every record's rows, and gives the records that cannot be read.
-    fn fill(&mut self, data: &[u8], offsets: &[i64]) -> Vec<i64> {
-        let (mut nodes, mut unread) = (Vec::new(), Vec::new());
+    fn fill(&mut self, offsets: &[i64]) -> Vec<i64> {
+        let (data, mut nodes, mut unread) = (self.data, Vec::new(), Vec::new());
         let is_space = |byte: &u8| matches!(byte, b' ' | b'\n' | b'\r' | b'\t');
         // Without brackets in the paths, records of one shape have their values in the same places.
         let is_fixed = self.arrays.is_empty()
@@ -170,6 +175,7 @@ pub fn json_cells<'py>(
     require(leaves.iter().all(|leaf| leaf.0 <= arrays.len()), "each leaf needs its arrays")?;
     let (rows, bytes) = (offsets.len() - 1, (last - first) as usize / leaves.len().max(2));
     let mut table = Table {
+        data,
         arrays: &arrays,
         leaves: &leaves,
         columns: leaves.iter().map(|_| Column::new(rows, bytes)).collect(),
@@ -177,7 +183,7 @@ pub fn json_cells<'py>(
         scopes: vec![Some(0); arrays.len() + 1],
         places: vec![None; leaves.len()],
     };
-    let unread = py.detach(|| table.fill(data, offsets));
+    let unread = py.detach(|| table.fill(offsets));
     let cells = table.columns.into_iter().map(|Column { kinds, numbers, offsets, mut text }| {
         text.shrink_to_fit();
         let (kinds, text) = (kinds.into_pyarray(py), text.into_pyarray(py));

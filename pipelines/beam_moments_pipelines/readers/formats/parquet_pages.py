@@ -1,6 +1,6 @@
 """Parquet's usual pages of text, which the kernel decodes twice as fast as Arrow.
 
-This decides nothing about damaged or unusual files: from the first such page on, Arrow reads them.
+This refuses no file: from the first page that is unusual or does not add up, Arrow reads it.
 The layouts are in https://github.com/apache/parquet-format.
 """
 
@@ -106,8 +106,8 @@ def _pages(file: pa.NativeFile, chunk: pq.ColumnChunkMetaData, level: int) -> It
         if kind == _DATA_V2:
             _expect(own[6] == 0 and 0 <= own[5] <= level * min(size, stored))
             levels, page, size = page[: own[5]] if level else None, page[own[5] :], size - own[5]
-        if own.get(7, True):
-            page = _unpacked(page, size, chunk.compression) if size else page[:0]
+        codec = "UNCOMPRESSED" if kind == _DATA_V2 and own.get(7) is False else chunk.compression
+        page = _unpacked(page, size, codec) if size else page[:0]
         if kind == _DATA and level:
             end = 4 + int.from_bytes(page[:4].tobytes(), "little")
             _expect(own[3] == _RLE and end <= len(page))

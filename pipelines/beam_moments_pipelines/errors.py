@@ -5,6 +5,7 @@ import re
 # The library's errors here are faults in the user's data as well.
 _USERS_FAULT = re.compile(r"\b(?:UsageError|(?:Count|Sum)OverflowError|SketchFormatError): (.*)")
 _NO_CLIENT = re.compile(r"\b(GCP|AWS|Azure) dependencies are not installed")
+_NOT_TEXT = re.compile(r"ArrowException: Unknown error: Wrapping (.*) failed")
 _STEP = re.compile(r" \[while running '.*", re.DOTALL)
 
 
@@ -33,5 +34,8 @@ def usage_message(error: BaseException) -> str | None:
         return (
             f"a path needs Beam's {cloud[1]} client: pip install 'apache-beam[{cloud[1].lower()}]'"
         )
-    found = _USERS_FAULT.search(f"{type(error).__name__}: {error}")
+    text = f"{type(error).__name__}: {error}"
+    if item := _NOT_TEXT.search(text):
+        return f"the item {item[1]!r} is not UTF-8, though its column is text; store it as bytes"
+    found = _USERS_FAULT.search(text)
     return _STEP.sub("", found[1]) if found else None

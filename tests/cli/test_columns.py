@@ -12,6 +12,7 @@ import beam_moments as bm
 from beam_moments_pipelines.cli import run_job
 from beam_moments_pipelines.readers import blocks, source
 from beam_moments_pipelines.runners.job import Job
+from tests.readers.test_parquet import parquet, unchecked
 
 
 def figures(records, *names):
@@ -138,3 +139,18 @@ def test_threads_give_what_one_worker_gives(cli, monkeypatch):
     )
     assert cli(*command).records == expected
     assert (workers, len(expected)) == ([3], 11)
+
+
+def test_an_item_that_is_not_utf8_is_counted_but_not_shown(cli):
+    Path("e.parquet").write_bytes(parquet({"u": unchecked(b"a", b"\xff1", b"a"), "n": [1] * 3}))
+    for items in ("--item u", "--item u --item n --top 2"):
+        assert figures(cli("run e.parquet --format jsonl", items).records) == [(2, 3)]
+    assert (
+        "is not UTF-8, though its column is text" in cli("run e.parquet --item u --top 2").refusal
+    )
+
+
+def test_a_quoted_field_needs_no_space_in_a_table_that_has_them(cli):
+    Path("e.csv").write_text('u, k\na, x\nb,"x"\n')
+    [result] = cli("run e.csv --item u --key k --format jsonl").records
+    assert (result["key"], *figures([result])) == ("x", (2, 2))

@@ -117,3 +117,21 @@ def test_int96_times_are_instants(read):
     data = parquet(columns, use_deprecated_int96_timestamps=True)
     assert read(data, time="t", timezone="+05:00").times == [MOMENT.isoformat()]
     assert read(parquet(columns), time="t", timezone="+05:00").times == ["2010-12-31T15:26:05"]
+
+
+def unchecked(*values):
+    return pa.array(values, pa.binary()).view(pa.string())
+
+
+@pytest.mark.parametrize("kind", [pa.string(), pa.large_string()])
+def test_text_that_is_not_utf8_is_bytes(read, kind):
+    day = b"2024-01-01"
+    columns = {
+        "user": list("abcde"),
+        "k": unchecked("é".encode(), b"\xe9", b"c", b"d", b"e").cast(kind),
+        "t": unchecked(day, day, b"\xff", day, day).cast(kind),
+        "n": unchecked(b"1", b"2", b"3", b"\xff", None).cast(kind),
+    }
+    reading = read(parquet(columns), key="k", time="t", weight="n")
+    assert (reading.items, reading.column("key")) == (["a", "b"], ["é", "\\xe9"])
+    assert (reading.column("weight"), reading.lines, reading.missing) == ([1, 2], [3, 4], 1)

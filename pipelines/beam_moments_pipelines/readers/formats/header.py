@@ -45,8 +45,10 @@ def find_header(
         raise UsageError("no header row was found; check --input-format and --delimiter")
     _, mark, record, below = max(candidates, key=lambda candidate: candidate.rank)
     header = record.fields or []
-    padded = len(header) > 1 and all(
-        _is_padded(sample, row, mark) for row in (record, *below[:10]) if row.fields
+    padded = (
+        len(header) > 1
+        and _is_padded(sample, record, mark, (b" ",))
+        and all(_is_padded(sample, row, mark, (b" ", b'"')) for row in below[:10] if row.fields)
     )
     text = sample[record.start : record.end].rstrip(b"\r\n")
     try:
@@ -172,7 +174,7 @@ def _is_aligned(sample: bytes, header: Record, below: list[Record], delimiter: b
     return len(widths) == 1 and is_padded and any(name != name.strip() for name in rows[0])
 
 
-def _is_padded(sample: bytes, record: Record, delimiter: bytes) -> bool:
-    outside_quotes = b"_".join(sample[record.start : record.end].split(b'"')[0::2])
+def _is_padded(sample: bytes, record: Record, delimiter: bytes, starts: tuple[bytes, ...]) -> bool:
+    outside_quotes = b'"'.join(sample[record.start : record.end].split(b'"')[0::2])
     parts = outside_quotes.rstrip(b"\r\n" + delimiter).split(delimiter)
-    return all(cell.startswith(b" ") or not cell for cell in parts[1:])
+    return all(cell.startswith(starts) or not cell for cell in parts[1:])

@@ -4,14 +4,21 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import IO
 
+import numpy as np
 import pyarrow as pa
 
 from beam_moments.records.nested import columns_of, typed_fields
 from beam_moments.records.paths import PathError, without_picks
 from beam_moments_pipelines.errors import UsageError
 from beam_moments_pipelines.readers.options import flag_of
-from beam_moments_pipelines.readers.rows import Rows, check_paths, find_path, no_such_column
-from beam_moments_pipelines.readers.values import accepts
+from beam_moments_pipelines.readers.rows import (
+    Rows,
+    as_text,
+    check_paths,
+    find_path,
+    no_such_column,
+)
+from beam_moments_pipelines.readers.values import TEXT, accepts
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,11 @@ class Typed:
             columns, origins = columns_of(batch, list(self.paths.values()))
             lines = range(len(batch)) if origins is None else origins
             if len(batch):
-                yield [Rows(dict(zip(self.paths, columns, strict=True)), lines)], len(batch)
+                parts = [Rows(dict(zip(self.paths, columns, strict=True)), lines)]
+                # A lone item is hashed unchecked, and stored sketches have it so.
+                for role in [r for r in self.paths if r != "item" or "item2" in self.paths]:
+                    parts = [part for rows in parts for part in _with_sound_text(rows, role)]
+                yield parts, len(batch)
 
     def batches(self, stream: IO[bytes], groups: range | None) -> Iterator[pa.RecordBatch]:
         """Batches that have at least the wanted columns."""
@@ -95,6 +106,26 @@ def _checked(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     for batch in batches:
         batch.validate(full=True)
         yield batch
+
+
+def _with_sound_text(rows: Rows, role: str) -> list[Rows]:
+    """Parquet and ORC do not check their text. Values that are not UTF-8 go apart, as bytes."""
+    values = rows.columns[role]
+    if values.type not in TEXT:
+        return [rows]
+    raw = values.cast(pa.string()).view(pa.binary())
+    if np.frombuffer(raw.buffers()[2] or b"", np.uint8).max(initial=0) < 128:
+        return [rows]
+    sound, spoiled = as_text(raw)
+    if not spoiled:
+        return [rows]
+    is_sound, lines = np.ones(len(raw), bool), np.asarray(rows.lines)
+    is_sound[spoiled] = False
+    return [
+        Rows({r: v.filter(mask) for r, v in (rows.columns | {role: own}).items()}, lines[mask])
+        for own, mask in ((sound, is_sound), (raw, ~is_sound))
+        if mask.any()
+    ]
 
 
 def find_in_schema(schema: pa.Schema, wanted: dict[str, str]) -> dict[str, str]:

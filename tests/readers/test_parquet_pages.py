@@ -3,6 +3,7 @@
 import io
 import random
 
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -53,6 +54,14 @@ def test_usual_pages_need_no_arrow(codec, version, use_dictionary, nulls):
         table = table.cast(pa.schema([field.with_nullable(False) for field in table.schema]))
     options = {"compression": codec, "data_page_version": version, "use_dictionary": use_dictionary}
     assert decoded(parquet(table, **options, **SMALL_PAGES)) == (table.to_pylist(), [])
+
+
+@pytest.mark.parametrize("codec", ["uncompressed", "snappy", "zstd"])
+def test_pages_of_another_writer_need_no_arrow(codec):
+    distinct = [f"user-{row}" if row % 9 else None for row in range(ROWS)]
+    frame, file = pl.DataFrame({"a": words().to_pylist(), "b": distinct}), io.BytesIO()
+    frame.write_parquet(file, compression=codec, row_group_size=500, data_page_size=500)
+    assert decoded(file.getvalue()) == (frame.to_dicts(), [])
 
 
 def test_other_columns_stay_in_step():

@@ -16,7 +16,7 @@ Every thinning adds variance, so samples that are merged wait, and up to 16 are 
 import dataclasses
 import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import ClassVar
 
@@ -117,14 +117,14 @@ class Samples(Summary):
         return self._samples[0]
 
     def estimate(self) -> Estimate:
-        return self.moment(self._estimator.k, self._estimator.delta)
+        return self.moment(self._estimator.k)(self._estimator.delta)
 
     def most_lost(self, delta: float) -> float:
         """The most of one item's count that the sample may have missed."""
         return self._sample().threshold * math.log(2 / delta)
 
-    def moment(self, order: int, delta: float) -> Estimate:
-        """Any whole moment up to the estimator's `k`."""
+    def moment(self, order: int) -> Callable[[float], Estimate]:
+        """Any whole moment up to the estimator's `k`, at whichever `delta` is then asked for."""
         threshold, _, all_counts, mixed = self._sample()
         unit = UNIT**order
         counts = all_counts[all_counts > 0] / UNIT
@@ -136,11 +136,15 @@ class Samples(Summary):
         error = unit * math.sqrt(max(variance, 0))
         # A loss costs most if it is the heaviest item's. v_2 / v_1 is the count that was seen.
         seen = max(counts.max(initial=0), (mixed[1] / mixed[0]).max(initial=0))
-        heaviest, lost = UNIT * float(seen), self.most_lost(delta)
-        allowance = (heaviest + lost) ** order - heaviest**order
-        reach = deviations(delta) * error + _ROUNDING * value
-        lower, upper = max(value - reach, 0.0), value + reach + allowance
-        return Estimate(value, lower, upper, 1 - delta, error, False)
+        heaviest = UNIT * float(seen)
+
+        def at(delta: float) -> Estimate:
+            allowance = (heaviest + self.most_lost(delta)) ** order - heaviest**order
+            reach = deviations(delta) * error + _ROUNDING * value
+            lower, upper = max(value - reach, 0.0), value + reach + allowance
+            return Estimate(value, lower, upper, 1 - delta, error, False)
+
+        return at
 
     def write(self) -> bytes:
         threshold, hashes, counts, mixed = self._sample()
@@ -166,3 +170,4 @@ class Samples(Summary):
                 raise wire.damaged("it holds impossible powers of a count")
             ceiling = mixed[0] * (row if power == 1 else ceiling)
         self._samples = [PowerSample(threshold, hashes, counts, mixed)]
+        self._rounded = self._samples[0] if self.rounds else None

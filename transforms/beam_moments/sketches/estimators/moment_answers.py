@@ -8,6 +8,7 @@ parts', weighted by their precision. Last, the values are made to agree: the les
 """
 
 import copy
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -93,7 +94,7 @@ def _own(parts: Named, order: float, delta: float) -> Estimate:
         sample = copy.copy(parts[name])
         sample.delta = delta
         return sampled_sum(sample, lambda f: f**order, f"the moment of order {order}")
-    own: Estimate = parts[name].moment(order, delta) if name == "ams" else parts[name].estimate()
+    own: Estimate = parts[name].moment(order)(delta) if name == "ams" else parts[name].estimate()
     return own
 
 
@@ -120,6 +121,7 @@ class _Counted:
         self, parts: Named, orders: Sequence[float], delta: float, certain: Mapping[float, Range]
     ) -> None:
         self._parts, self._delta = parts, delta
+        self._sampled = functools.cache(lambda order: parts["ams"].moment(order))
         spread = Spread(parts["plain"].counters)
         highest = max(4 if order == math.inf else math.ceil(order) for order in orders)
         whole = range(2, min(highest, cumulant.MAX_ORDER) + 1)
@@ -162,7 +164,7 @@ class _Counted:
         A sample's standard error leaves out the items that it missed altogether. The counters see
         those, so their disagreement counts as the sample's error, up to what one such item adds.
         """
-        sample: Estimate = self._parts["ams"].moment(order, delta)
+        sample: Estimate = self._sampled(order)(delta)
         counted = self._cumulants[order]
         gap, error = counted.value - sample.value, counted.standard_error
         unexplained = math.sqrt(max(gap**2 - (_DISAGREEMENT * error) ** 2, 0))

@@ -64,7 +64,8 @@ def histogram(integers: NDArray[Any]) -> tuple[NDArray[Any], Counts]:
     least, most = int(integers.min()), int(integers.max())
     if least == most:
         return np.array([least]), np.array([len(integers)])
-    if most - least > len(integers):
+    # NumPy sorts 32 bits in vectors, sooner than it counts many that are equal.
+    if integers.itemsize == 4 or most - least > len(integers):
         return np.unique(integers, return_counts=True)
     times = np.bincount(integers - least)
     values = np.flatnonzero(times)

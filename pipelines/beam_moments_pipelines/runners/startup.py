@@ -82,6 +82,8 @@ def before_building(options: Any) -> None:
     from apache_beam.runners.worker.statesampler import StateSampler
     from apache_beam.transforms import core
 
+    from beam_moments.sources.direct_steps import remember_dofn_specs
+
     for package in ("apache_beam", "grpc", "httplib2", "yaml", "beartype"):
         _withdraw(package)
     if hasattr(typing := options.view_as(TypeOptions), "disable_beartype"):
@@ -94,6 +96,9 @@ def before_building(options: Any) -> None:
     core.get_function_args_defaults = _remembered(
         core.get_function_args_defaults, lambda method: getattr(method, "__func__", None)
     )
+    remember_dofn_specs()
+    # Each step's source is read and tokenised, for a warning that the job would not show.
+    core._check_fn_use_yield_and_return = lambda process: False
     # Each step is pickled and packed with bzip2, which is slow, though it never leaves the process.
     if pickler := sys.modules.get("apache_beam.internal.cloudpickle_pickler"):
         vars(pickler)["bz2"] = types.SimpleNamespace(

@@ -127,6 +127,12 @@ SHELLS = {
     "psql": " user | page \r\n------+------\r\n ann  | home\r\n bo   | a\r\n(2 rows)\r\n",
     "old mac": "user|page\r----+----\rann |home\rbo  |a\r",
     "markdown": "|user|page|\n|:--|--:|\n| ann | home |\n|bo|a|\n",
+    "sqlcmd": "user  page\n----- ----\nann   home\nbo    a   \n\n(2 rows affected)\n",
+    "sqlplus": "\nUSER PAGE\n---- ----\nann  home\n" + "\nUSER PAGE\n---- ----\nbo   a\n"
+    "\n2 rows selected.\n",
+    "duckdb": "┌──────┬──────┐\n│ user │ page │\n│ text │ text │\n├──────┼──────┤\n"
+    "│ ann  │ home │\n│ bo   │ a    │\n├──────┴──────┤\n│   2 rows    │\n└─────────────┘\n",
+    "commas": "user,page\n----,----\nann ,home\nbo  ,a\n",
     "no rule": "page  ,user  \nhome  ,ann   \na     ,bo    \n",
 }
 
@@ -136,6 +142,53 @@ def test_a_shells_padding_and_rules_are_not_data(read, name):
     reading = read(SHELLS[name], "e.txt")
     assert (reading.items, reading.rejects) == (["ann", "bo"], [])
     assert read(SHELLS[name], "e.txt", where=("page!=home",)).items == ["bo"]
+
+
+@pytest.mark.parametrize(
+    ("text", "items"),
+    [
+        (" user  \n-------\n ann\n bo\n(2 rows)\n", ["ann", "bo"]),
+        ("USER\n----\nUSER\n" + "\nUSER\n----\nann\n" * 30, ["USER"] + ["ann"] * 30),
+        (' user | n\n------+---\n "a   | 1\n b"   | 2\n "c"d | 3\n', ['"a', 'b"', '"c"d']),
+        (
+            "n   user     page\n--  -------  ----\n    ann lee\n1 2 bo       home\n",
+            ["ann lee", "bo"],
+        ),
+        # The shell may count characters, the screen's columns or bytes.
+        (
+            "n      user\n------ ----\n日本     anna\n日本   bob\n日本 cyril\n",
+            ["anna", "bob", "cyril"],
+        ),
+        ("user\n----\nann\n--\n", ["ann", "--"]),
+        ("n  user\n-  ----\n1  ann\n", ["ann"]),
+        (" user | n \n------+---\n --   | -\n", ["--"]),
+        ('user|n\n-|-\n"a|b"|1\n', ["-", "a|b"]),
+        ("Visits\n------\nuser,n\nann,1\n", ["ann"]),
+        ("user\n--\nann \n", ["--", "ann "]),
+    ],
+)
+def test_a_shells_values_are_whole_and_as_printed(read, tiny_pieces, text, items):
+    reading = read(text, "e.txt")
+    assert (reading.items, reading.rejects) == (items, [])
+
+
+def test_a_row_that_fits_the_columns_in_no_way_or_in_two_is_rejected(read):
+    reading = read("user   p\n------ -\nann    a\nbartholomew a\n日本 a\nbo     a\n", "e.txt")
+    assert (reading.items, reading.lines) == (["ann", "bo"], [4, 5])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (" user | n\n------+---\n a   +| 1\n b    |\n", "line 3: a value goes on in the next"),
+        (" user \n------\n C++\n a   +\n b\n", "line 4: a value goes on in the next"),
+        ("user n\n---- -\nann  1\npage\n--------\nhome\n", "line 5: another table starts"),
+        ("┌─────┬───┐\n│ usr │ n │\n├─────┼───┤\n│ ann │ 1 │\n", "no column 'user'.* are usr, n "),
+    ],
+)
+def test_what_a_shell_printed_is_not_misread(read, text, message):
+    with pytest.raises(UsageError, match=message):
+        read(text, "e.txt")
 
 
 def test_spaces_that_align_nothing_are_kept(read):

@@ -128,6 +128,7 @@ def check_paths(paths: Iterable[str]) -> None:
 
 def no_such_column(role: str, wanted: str | None, names: Iterable[str]) -> UsageError:
     """The error for a column that is absent or was not named, with the ones there are."""
+    names = filter(None, map(str.strip, names))
     listed = [name if name.isprintable() and len(name) < 60 else shown(name) for name in names]
     if len(listed) > 100:
         listed[100:] = [f"and {len(listed) - 100} more"]

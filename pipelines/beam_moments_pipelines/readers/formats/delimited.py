@@ -17,9 +17,10 @@ from beam_moments_pipelines.readers.formats.quoting import (
     split_records,
     unified,
 )
+from beam_moments_pipelines.readers.formats.shells import QUOTE, Shell
 from beam_moments_pipelines.readers.rows import Fatal, Fault, Parsed, Rows
 
-# A line under or around a header: +---+---+, ---+---, |:--|--:| or ---,---.
+# A line under or around a header, such as ---,---.
 RULE = rb"[ +|:]*+--[-+|:,;\t ]*+"
 _NOT_A_ROW = re.compile(rb"(?<![^\r\n])(?:%b|\(\d+ rows?(?: affected)?\))(?![^\r\n])" % RULE)
 
@@ -31,8 +32,8 @@ class Delimited(TextFormat):
     Rows have `width` fields. That differs from the header's count when only one of the two ends
     in a delimiter. `header_text` is the header as written, to notice it where files were joined.
     `written` is the delimiter in the file, for which `delimiter` may be a stand-in. With
-    `comments`, lines that start with `#` are not rows. If `aligned`, as an SQL shell prints a
-    table, spaces around a value are not part of it, and rules are not rows.
+    `comments`, lines that start with `#` are not rows. If `aligned`, spaces around a value are
+    not part of it, and rules are not rows. `shell` is the layout of a table that is not delimited.
     """
 
     delimiter: bytes
@@ -45,9 +46,12 @@ class Delimited(TextFormat):
     comments: bool = False
     nulls: tuple[str, ...] = ("",)
     aligned: bool = False
+    shell: Shell | None = None
 
     def prepared(self, data: bytes) -> bytes:
         """The same lines, with `delimiter` between the fields and the comments left blank."""
+        if self.shell:
+            return self.shell.as_delimited(data)
         if self.comments and b"#" in data:
             data = COMMENT.sub(b"", data)
         if self.aligned:
@@ -56,6 +60,10 @@ class Delimited(TextFormat):
 
     def complete(self, data: bytes) -> int:
         end = super().complete(data)
+        if self.shell:
+            # A header that is printed again is known by the rule after it.
+            last = last_line_start(data, len(data[:end].rstrip(b"\r\n")))
+            return last if data[last:end].rstrip(b"\r\n") == self.shell.header else end
         if (self.comments or len(self.written) > 1) and b'"' in data:
             # As `prepared`, but leaving every byte where it is.
             if self.comments:
@@ -78,6 +86,8 @@ class Delimited(TextFormat):
 
     def _as_written(self, columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
         """Puts a long delimiter back where it stood inside quotes, and drops any padding."""
+        if self.shell:
+            columns = {r: pc.replace_substring(v, QUOTE, b'"') for r, v in columns.items()}
         if self.aligned:
             return {r: pc.replace_substring_regex(v, "^ +| +$", "") for r, v in columns.items()}
         if len(self.written) < 2 or self.delimiter == b" ":
@@ -88,7 +98,9 @@ class Delimited(TextFormat):
         }
 
     def _other_fields(self, data: bytes) -> list[Fault]:
-        """The directives that name other columns than those by which the rows are read."""
+        """The lines that show other columns than those by which the rows are read."""
+        if self.shell:
+            return [(at, Fatal(reason)) for at, reason in self.shell.surprises(data)]
         reason = Fatal("the columns change here; split the file at this line, and name both parts")
         return [
             (count_breaks(data[: line.start()]), reason)

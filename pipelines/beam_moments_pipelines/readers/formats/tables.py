@@ -8,6 +8,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from beam_moments_pipelines.errors import UsageError
+from beam_moments_pipelines.readers.formats import shells
 from beam_moments_pipelines.readers.formats.delimited import Delimited
 from beam_moments_pipelines.readers.formats.directives import (
     COMMENT,
@@ -53,9 +54,16 @@ def find_table(
         written = given or (b"\t" if b"\t" in directive[1] else _SPACES)
         table = _named(wanted, directive[1].split(), written)
         return Table(replace(table, comments=True, nulls=("", "-")), 0)
+    printed = shells.find_shell(sample)
+    if printed and given in (None, printed[0].bar or _SPACES):
+        with suppress(UsageError):
+            return _under_rule(sample, wanted, *printed)
     try:
         return _under_header(sample, wanted, given, usual)
     except UsageError:
+        if printed and not given and shells.DELIMITER in printed[0].as_delimited(printed[0].header):
+            # It fails again, and its error lists the right columns.
+            return _under_rule(sample, wanted, *printed)
         if table_found := _behind_comment(sample, comments, wanted, choices):
             return table_found
         # Two words may be one value, such as a name, and a file called CSV has no cause to differ.
@@ -65,6 +73,12 @@ def find_table(
     spaced = _under_header(sample, wanted, _SPACES, usual)
     doubt = ("read as two columns with spaces between them",) * (spaced.format.width == 2)
     return spaced._replace(notes=spaced.notes + doubt)
+
+
+def _under_rule(sample: bytes, wanted: dict[str, str], shell: shells.Shell, lines: int) -> Table:
+    names = shell.as_delimited(shell.header).split(shells.DELIMITER)
+    table = _named(wanted, names, shells.DELIMITER)
+    return Table(replace(table, aligned=True, shell=shell), _after_lines(sample, lines))
 
 
 def _under_header(

@@ -5,6 +5,7 @@ import lzma
 import pickle
 import random
 import sys
+import zlib
 
 import pyarrow as pa
 import pytest
@@ -82,6 +83,12 @@ def test_a_truncated_archive_is_an_error_and_not_fewer_rows(read, monkeypatch, n
         (b"".join(n.to_bytes(2, "little") for n in range(99)), "not text"),
         (pa.compress(b"user", "lz4", asbytes=True), "compressed with LZ4"),
         (gzip.compress(gzip.compress(b"user")), "compressed twice"),
+        (zlib.compress(b"user\n" * 50), "compressed with zlib"),
+        (lzma.compress(b"user\n", lzma.FORMAT_ALONE), "compressed with LZMA"),
+        (b"\x82\xa4user\xa3ann\xa2ts\xce\x69\x56\x45\xa0" * 99, "MessagePack"),
+        (b"\xa1\x64user\x63ann" * 99, "CBOR"),
+        (b"r\2\1\0\4\0" + bytes(99), "data of Stata"),
+        ((b"\xff\x81\x90\xfe" * 20 + b"\5\n") * 99, "not text"),
         (pickle.dumps([1]), "a Python pickle"),
         (b"SQLite format 3\0" + bytes(99), "an SQLite database"),
     ],

@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import IO
 
+from beam_moments.records.nested import typed_fields
+from beam_moments.records.paths import without_picks
 from beam_moments_pipelines.errors import UsageError
 from beam_moments_pipelines.readers.blocks import NamedFields, count_breaks, last_line_start
 from beam_moments_pipelines.readers.decoding import (
@@ -55,7 +57,7 @@ def detect(file: File, options: ReadOptions) -> Source | None:
     wanted = options.wanted()
     folders = partitions(file) if file.table is None else partitions(file) | _table_columns(file)
     names = list(folders)
-    places = {role: find_column(role, name, names) for role, name in wanted.items()}
+    places = {role: find_column(role, without_picks(name), names) for role, name in wanted.items()}
     constants = {role: folders[names[at]] for role, at in places.items() if at is not None}
     if constants:
         with suppress(UsageError):
@@ -69,7 +71,8 @@ def detect(file: File, options: ReadOptions) -> Source | None:
         source = _detect(file, wanted, options)
     except UsageError as error:
         if folders and "the columns are" in str(error):
-            raise UsageError(f"{error}; its folders add {', '.join(folders)}") from None
+            owner = "folders add" if file.table is None else "table adds"
+            raise UsageError(f"{error}; its {owner} {', '.join(folders)}") from None
         raise
     return source and replace(source, constants=constants)
 
@@ -93,7 +96,7 @@ def _detect(file: File, wanted: dict[str, str], options: ReadOptions) -> Source 
         try:
             encoding = detect_encoding(head, options.encoding)
         except UsageError:
-            binary.refuse_unless_text(head, head)
+            binary.refuse_unless_text(head, head, is_doubtful=True)
             raise
         is_open = encoding == UTF8 and head.isascii() and not options.encoding
         if is_open and not compressed and "://" not in file.path and _turns_western(contents):
@@ -136,7 +139,7 @@ def _typed_format(file: File, name: str, head: bytes, wanted: dict[str, str]) ->
 def _table_columns(file: File) -> dict[str, str | None]:
     """A table's partitions, and the columns that it was given after this file was written."""
     with open_file(file) as (contents, _):
-        own = parquet.Parquet.schema(contents).names
+        own = dict(typed_fields(parquet.Parquet.schema(contents)))
     return {name: value for name, value in (file.table or {}).items() if name not in own}
 
 

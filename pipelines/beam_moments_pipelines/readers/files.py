@@ -120,6 +120,8 @@ def open_file(file: File) -> Iterator[Opened]:
     ) as error:
         is_plain = getattr(error, "errno", None) or "out of range for nanosecond" in str(error)
         advice = "" if is_plain else "; it may be damaged or cut short"
+        if "Dictionary mismatch" in str(error):
+            advice = "; it was compressed with a dictionary, so unpack it with zstd -D"
         if "too much memory" in str(error):
             advice = "; its window is over the limit of 2 GiB"
         raise UsageError(f"cannot read {file.name}: {_cause(error)}{advice}") from None

@@ -13,6 +13,13 @@ _READ = {
 }
 _EXPORT = "export its rows as CSV or Parquet"
 _UNPACK = "unpack it, or pipe it in as -"
+
+
+def _name(offset: int) -> bytes:
+    """A pattern for a field's name, after a byte that is its length plus `offset`."""
+    return b"(?:%b)" % b"|".join(rb"\x%02x\w{%d}" % (offset + n, n) for n in range(2, 24))
+
+
 _FOREIGN = {
     rb"PK\x03\x04": "a zip archive or an Excel workbook; unpack it, or save the sheet as CSV",
     rb"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
@@ -23,6 +30,8 @@ _FOREIGN = {
     rb"\x04\x22\x4d\x18": f"compressed with LZ4; {_UNPACK}",
     rb"\xff\x06\0\0sNaPpY|\x82SNAPPY\0": f"compressed with Snappy; {_UNPACK}",
     rb"\x89LZO\0": f"compressed with LZO; {_UNPACK}",
+    rb"\x78[\x9c\xda].{0,200}[\0-\x08]": f"compressed with zlib; {_UNPACK}",
+    rb"\x5d\0\0.[\0-\x04]": f"compressed with LZMA; {_UNPACK}",
     rb"\x1f\x9d": f"compressed with compress; {_UNPACK}",
     rb"PARE\0|PARE.*PARE\Z": "Parquet that is encrypted; decrypt it",
     rb"FEA1\0": "Feather of version 1; write it again as version 2",
@@ -34,7 +43,12 @@ _FOREIGN = {
     rb"\x93NUMPY": f"a NumPy array; {_EXPORT}",
     rb"\x80[\x02-\x05][\x95\](}c]": f"a Python pickle; {_EXPORT}",
     rb"(RD[XA][23]\n)?X\n\0\0\0": f"data saved by R; {_EXPORT}",
-    rb"<stata_dta>|\$FL[23]@|\0{12}\xc2\xea\x81\x60": f"data of Stata, SPSS or SAS; {_EXPORT}",
+    rb"<stata_dta>|[n-s][\x01\x02]\x01\0": f"data of Stata; {_EXPORT}",
+    rb"\$FL[23]@|\0{12}\xc2\xea\x81\x60": f"data of SPSS or SAS; {_EXPORT}",
+    rb"(?:[\x91-\x9f]|\xdc..|\xdd.{4})?(?:[\x81-\x8f]|\xde\0.)%b" % _name(0xA0): (
+        "MessagePack; convert it to JSON Lines"
+    ),
+    rb"\xd9\xd9\xf7|[\xa1-\xb7]%b[^\s,;|]{64}" % _name(0x60): "CBOR; convert it to JSON Lines",
     rb"...\0[\x02\x07\x10\x12]_id\0": "MongoDB's BSON; convert it to JSON with bsondump",
     rb"\xd4\xc3\xb2\xa1|\xa1\xb2\xc3\xd4|\n\r\r\n...\0": f"a packet capture; {_EXPORT}",
     rb"%PDF-": "a PDF document, not data",
@@ -56,11 +70,12 @@ def refuse_foreign(head: bytes) -> None:
             raise UsageError(f"this is {kind}")
 
 
-def refuse_unless_text(text: bytes, head: bytes) -> None:
-    """`text` is `head`, in UTF-8 if its encoding could be told. Random bytes are 7% controls."""
+def refuse_unless_text(text: bytes, head: bytes, is_doubtful: bool = False) -> None:
+    """`text` is `head`, in UTF-8 unless that `is_doubtful`. Random bytes are 7% controls."""
     text = text[: 1 << 16]
     controls = len(text) - len(text.translate(None, _CONTROLS))
-    if text.count(0) > len(text) / 4 or controls > max(2, len(text) / 50):
+    most = max(1, len(text) / 2000) if is_doubtful else max(2, len(text) / 50)
+    if text.count(0) > len(text) / 4 or controls > most:
         raise UsageError(
             f"this is not text, but binary data of an unknown kind that starts with "
             f"{head[:8].hex(' ')}; Parquet, ORC, Arrow and Avro are the kinds that are read"

@@ -1,6 +1,8 @@
+import io
 import json
 import subprocess
 import sys
+import zlib
 
 import deltalake
 import pyarrow as pa
@@ -57,6 +59,32 @@ def test_a_log_that_does_not_add_up_is_an_error(tmp_path, change, message):
         read_files(tmp_path, item="user")
 
 
+@pytest.mark.parametrize(("written", "place"), [("source=web", "copy"), ("t", "k=1/t")])
+def test_a_sink_may_have_been_moved(tmp_path, written, place):
+    log = spark_log("k=1/a.csv").replace(b"/t/", f"/{written}/".encode())
+    files = {"_spark_metadata/0": log, "k=1/a.csv": b"user\na\n", "k=1/b.csv": b"user\nb\n"}
+    put(tmp_path / place, files)
+    assert read_files(tmp_path / place, item="user").items == ["a"]
+
+
+def test_links_do_not_hide_the_log(tmp_path):
+    # As in a cache that names each file by its contents, so that two of them are one.
+    for name, data in (SPARK | {"k=1/c.csv": SPARK["k=1/a.csv"]}).items():
+        put(tmp_path, {(blob := f"blobs/{zlib.crc32(data)}"): data})
+        (tmp_path / "t" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "t" / name).symlink_to(tmp_path / blob)
+    assert sorted(read_files(tmp_path / "t", item="user").items) == list("aad")
+
+    put(table := tmp_path / "real", SPARK)
+    (tmp_path / "chosen").mkdir()
+    for name in "ab":
+        (tmp_path / f"chosen/{name}.csv").symlink_to(table / f"k=1/{name}.csv")
+    assert read_files(tmp_path / "chosen", item="user").items == ["a"]
+    (table / "k=1").rename(tmp_path / "moved")
+    (table / "k=1").symlink_to(tmp_path / "moved")
+    assert sorted(read_files(table, item="user").items) == list("acd")
+
+
 @pytest.fixture
 def delta(tmp_path):
     """A table with a deleted row, a checkpoint, and a column that its first files lack."""
@@ -79,6 +107,15 @@ def test_a_delta_table_is_read_as_it_is_now(delta):
         assert (rows, reading.missing) == ([("a", "x y/%"), ("c", "fr"), ("e", "fr")], 1)
     reading = read_files(delta, item="user", key="_land", weight="n")
     assert (reading.items, reading.missing) == (["e"], 3)
+
+
+@pytest.mark.parametrize("path", ["tags[]", "s.y", "list[k=a].v"])
+def test_nested_columns_that_older_files_lack_are_missing_there(tmp_path, path):
+    deltalake.write_deltalake(tmp_path, pa.table({"s": [{"x": 1}]}))
+    later = {"s": [{"x": 1, "y": "b"}], "tags": [["b"]], "list": [[{"k": "a", "v": "b"}]]}
+    deltalake.write_deltalake(tmp_path, pa.table(later), mode="append", schema_mode="merge")
+    reading = read_files(tmp_path, item=path)
+    assert (reading.items, reading.missing) == (["b"], 1)
 
 
 def commit(delta, *actions):
@@ -118,3 +155,10 @@ def test_without_deltalake_the_extra_is_named(delta, monkeypatch):
 def test_the_command_ends_well_after_reading_one(delta):
     command = [sys.executable, "-m", "beam_moments_pipelines", "run", delta, "--item", "user"]
     assert json.loads(subprocess.check_output([*command, "--format=jsonl"]))["F1"]["value"] == 4
+
+
+def test_standard_input_is_no_part_of_the_table_around_it(delta, monkeypatch):
+    monkeypatch.chdir(delta)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"user\nz\n")))
+    (delta.parent / "other.csv").write_text("user\ny\n")
+    assert read_files("-", "../other.csv", item="user").items == list("zy")

@@ -34,7 +34,7 @@ mod beam_moments_kernel {
 
     /// Raised with every change to what a function takes or gives. See `sketches/kernel.py`.
     #[pymodule_export]
-    const INTERFACE: u32 = 5;
+    const INTERFACE: u32 = 6;
 
     #[pymodule_export]
     use crate::murmur::{murmur_integers, murmur_spans};

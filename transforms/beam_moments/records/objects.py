@@ -11,7 +11,10 @@ from beam_moments.records.paths import Route, Selection
 OBJECT_TAGS = ("M", "Item", "PutRequest")
 _ARRAY_TAGS = ("L", "SS", "NS", "BS")
 _TEXT_TAGS = ("S", "B", "$oid", "$uuid", "$symbol")
-_NUMBER_TAGS = ("N", "$numberInt", "$numberLong", "$numberDouble", "$numberDecimal")
+_DECIMAL_TAGS = ("N", "$numberDecimal")
+_NUMBER_TAGS = (*_DECIMAL_TAGS, "$numberInt", "$numberLong", "$numberDouble")
+# Decimals of up to this many digits each have a float of their own.
+_FLOAT_DIGITS = 15
 _NUMBER = re.compile(
     r"-?(0|[1-9]\d{0,4299}+)|-?(0|[1-9]\d*)(?=[.eE])(\.\d+)?([eE][+-]?\d+)?|NaN|-?Infinity",
     re.ASCII,
@@ -54,7 +57,9 @@ def untagged(value: Any) -> Any:
     if (tag in _TEXT_TAGS and type(inner) is str) or (tag == "BOOL" and type(inner) is bool):
         return inner
     if tag in _NUMBER_TAGS and type(inner) is str and _NUMBER.fullmatch(inner):
-        return untagged(json.loads(inner))
+        return _exactly(inner) if tag in _DECIMAL_TAGS else untagged(json.loads(inner))
+    if tag == "$binary" and type(inner) is dict and type(inner.get("base64")) is str:
+        return inner["base64"]
     if tag == "NULL" and inner is True:
         return None
     if tag == "$date":
@@ -62,6 +67,13 @@ def untagged(value: Any) -> Any:
             return Millis(inner)
         return inner if type(inner) is str else value
     return value
+
+
+def _exactly(number: str) -> Any:
+    """A decimal that a float might confuse with another stays text."""
+    digits = re.split("[eE]", number)[0].replace(".", "").strip("-0")
+    is_integer = not re.search("[.eE]", number)
+    return untagged(json.loads(number)) if is_integer or len(digits) <= _FLOAT_DIGITS else number
 
 
 def fields_of(value: Any, path: str = "", tags: bool = False) -> Iterator[tuple[str, bool | None]]:

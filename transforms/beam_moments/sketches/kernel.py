@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 # The kernel has the same number, and both are raised with every change to what a twin does.
-INTERFACE = 5
+INTERFACE = 6
 SWITCH = "BEAM_MOMENTS_KERNEL"
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use super::tape::{Node, Token, bare};
 
 const MAX_DIGITS: usize = 76;
+const FLOAT_DIGITS: usize = 15;
 
 /// A name, and then a key and a value that pick one element if the key is not empty.
 pub type Step = (String, String, String);
@@ -135,7 +136,15 @@ impl<'a> Tape<'a, '_> {
                 let text = node.text()?;
                 let (token, length) = bare(&text)?;
                 let is_number = matches!(token, Token::Integer | Token::Float);
-                (is_number && length == text.len()).then(|| literal(token, text))?
+                (is_number && length == text.len()).then_some(())?;
+                let is_decimal = token == Token::Float && matches!(&*tag, b"N" | b"$numberDecimal");
+                if is_decimal && significant_digits(&text) > FLOAT_DIGITS {
+                    return Some(Value::Text(text));
+                }
+                literal(token, text)
+            }
+            (b"$binary", Token::Object) => {
+                self.0[self.member(at, b"base64")?].text().map(Value::Text)
             }
             (b"BOOL", Token::True | Token::False) => self.value(Some(at)),
             (b"NULL", Token::True) => Some(Value::Null),
@@ -147,6 +156,12 @@ impl<'a> Tape<'a, '_> {
             _ => None,
         }
     }
+}
+
+fn significant_digits(number: &[u8]) -> usize {
+    let mantissa = number.iter().take_while(|byte| !matches!(byte, b'e' | b'E'));
+    let digits = mantissa.filter(|byte| byte.is_ascii_digit()).skip_while(|&&byte| byte == b'0');
+    digits.enumerate().filter(|&(_, &digit)| digit != b'0').last().map_or(0, |(at, _)| at + 1)
 }
 
 #[inline]

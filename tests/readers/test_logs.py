@@ -127,6 +127,9 @@ SERVERS = {
     "quoted list alone": f'"192.0.2.1"{REST}',
     "empty list": f'"-" 192.0.2.1{REST}',
     "commas and spaces": f"192.0.2.1, 198.51.100.9 198.51.100.10{REST}",
+    "quoted list and a name": f'"192.0.2.1, proxy" lb{REST}',
+    "names in a mixed list": f"192.0.2.1, proxy lb{REST}",
+    "loose commas": f"192.0.2.1 , 10.0.0.1,  10.0.0.2{REST}",
     "virtual host": f"example.com {COMBINED}",
     "virtual host and forwarded": f"example.com:443 192.0.2.1, 10.0.0.1{REST}",
     "application balancer": "h2 " + BALANCED.format("192.0.2.1"),
@@ -164,6 +167,8 @@ def test_addresses_and_hosts_are_not_confused(read):
     assert read(BALANCED.format("2001:db8::1"), "e.log", item="ip").items == ["2001:db8::1"]
     assert read(SERVERS["virtual host"], "e.log", item="vhost").items == ["example.com"]
     assert read(f"localhost, proxy{REST}", "e.log", item="ip").items == ["localhost"]
+    for client in ("[2001:db8::1]:443", "fe80::1%eth0"):
+        assert read(f"{client}, 10.0.0.1{REST}", "e.log", item="ip").items == [client]
     doubtful = [f"10.0.0.1 {COMMON}", COMMON.replace("ann", "Ann Lee")]
     assert read("\n".join([COMMON, *doubtful]), "e.log", item="ip").lines == [2, 3]
 

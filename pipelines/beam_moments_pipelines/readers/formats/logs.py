@@ -84,9 +84,10 @@ _ACCESS = (r"(?P<time>[^\]]+)\]", _quoted("_request"), _STATUS, r" (?P<bytes>\d+
 _COMBINED = (_quoted("referrer"), _quoted("agent"))
 _BEFORE_TIME = r" \S+ \S+ \["
 _VHOST = r"^(?:(?P<vhost>[\w.-]*[A-Za-z_][\w.-]*(?::\d+)?|[\d.]+:\d+) )?"
-_ADDRESS = r"[\w-]*[.:][\w.:-]+"
+_ADDRESS = r"(?:[\w-]*[.:][\w.:%-]+|\[[\w.:%]+\](?::\d+)?)"
+_HOST = rf"(?:{_ADDRESS}|\w[\w-]*)"
 # The rest of a list. Before its first comma, a space might as well follow the server's address.
-_FORWARDED = rf"(?:, ?[^\s,]+(?: {_ADDRESS})*)+"
+_FORWARDED = rf"(?: *, *[^\s,]+(?: {_HOST})*)+"
 SYSLOG = tuple(
     Layout((f"^{prefix}", "(?P<message>.*)"), end="")
     for prefix in (prefixes.BSD_SYSLOG, prefixes.IETF_SYSLOG)
@@ -101,9 +102,9 @@ LAYOUTS = (
         for client in (
             rf"(?P<ip>{_ADDRESS}|unknown)(?:{_FORWARDED})?",
             rf"(?P<ip>[\w-]+){_FORWARDED}",
-            rf'"(?P<ip>{_ADDRESS}|\w[\w-]*)(?:[, ][^"]*)?"(?: {_ADDRESS})?',
+            rf'"(?P<ip>{_HOST})(?:[, ][^"]*)?"(?: {_HOST})?',
             # No proxy came before, so the address after the list is the client's.
-            rf'"-?" (?P<ip>{_ADDRESS})',
+            rf'"-?" (?P<ip>{_HOST})',
         )
     ),
     # Amazon's application and classic load balancers.

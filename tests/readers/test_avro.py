@@ -104,3 +104,21 @@ def test_a_value_beyond_python_matters_only_where_it_is_used(read):
     assert read(data, item="user.id").items == [1, 1]
     reading = read(data, item="user.id", time="user.end")
     assert (reading.items, reading.lines) == ([1], [2])
+
+
+def test_each_record_of_a_union_has_its_own_unit_of_time(read):
+    kinds = [
+        record({"id": "long", "t": {"type": "long", "logicalType": f"timestamp-{unit}"}}, unit)
+        for unit in ("millis", "micros")
+    ]
+    event = {"id": 1, "t": datetime(2026, 1, 1, tzinfo=UTC)}
+    data = avro({"e": kinds}, [{"e": (unit, event)} for unit in ("millis", "micros")])
+    assert read(data, item="e.id", time="e.t").times == ["2026-01-01T00:00:00"] * 2
+
+
+def test_a_pick_needs_a_field_to_go_by(read):
+    pairs = {"type": "array", "items": record({"k": "string", "v": "string"}, "Pair")}
+    data = avro({"d": pairs}, [{"d": [{"k": "p", "v": "x"}]}])
+    assert read(data, item="d[k=p].v").items == ["x"]
+    with pytest.raises(UsageError, match="no single value 'kk' to pick one by"):
+        read(data, item="d[kk=p].v")

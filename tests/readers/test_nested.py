@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+from functools import partial
 
 import polars
 import pyarrow as pa
@@ -124,3 +125,21 @@ def test_text_as_polars_writes_it(read):
     polars.from_arrow(TABLE).write_ipc(buffer)
     reading = read(buffer.getvalue(), item="d[].t[]", key=("op", "p[key=y].value"))
     assert (reading.items, reading.column("key")) == (list("uvw"), list("aac"))
+
+
+@pytest.mark.parametrize("kind", [polars.Categorical, polars.Enum(["p", "q"])], ids=str)
+def test_categories_as_polars_writes_them(read, kind):
+    columns = {"c": ["p", "q", None, "p"], "d": [[{"k": k, "v": "q"}] for k in "ppqq"]}
+    types = {"c": kind, "d": polars.List(polars.Struct({"k": kind, "v": kind}))}
+    data = written(polars.DataFrame(columns, types).write_ipc)
+    assert read(data, item="c", key="c").column("key") == list("pqp")
+    reading = read(data, item="d[k=p].v", key="c")
+    assert (reading.items, reading.column("key")) == (list("qq"), list("pq"))
+
+
+def test_orc_is_not_refused_for_a_field_that_is_not_used(read):
+    never = pa.array([253_402_214_400], pa.timestamp("s"))
+    table = pa.table({"s": pa.StructArray.from_arrays([pa.array([7]), never], ["id", "until"])})
+    assert read(written(partial(pyarrow.orc.write_table, table)), item="s.id").items == [7]
+    dotted = pa.table({"s": [{"a.b": 7}]})
+    assert read(written(partial(pyarrow.orc.write_table, dotted)), item="s.a.b").items == [7]

@@ -34,6 +34,10 @@ def plain_values(role: str, values: pa.Array) -> pa.Array:
     """The values in the simplest type that holds them. Only times and weights are decoded."""
     is_label = flag_of(role) not in ("time", "weight")
     if pa.types.is_dictionary(values.type):
+        if values.type.value_type in (pa.string_view(), pa.binary_view()):
+            # As Polars writes its categories. Arrow cannot take rows from views.
+            labels = plain_values("item", values.dictionary)
+            values = pa.DictionaryArray.from_arrays(values.indices, labels)
         # Every batch carries the whole dictionary, so one longer than the batch saves nothing.
         if is_label and len(values.dictionary) <= len(values) and not values.dictionary.null_count:
             return values

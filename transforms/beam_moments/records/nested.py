@@ -66,6 +66,8 @@ def _without_views(kind: pa.DataType) -> pa.DataType:
     """Polars writes text as views, from which Arrow cannot take rows."""
     if pa.types.is_struct(kind):
         return pa.struct([field.with_type(_without_views(field.type)) for field in kind])
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(kind.index_type, _without_views(kind.value_type))
     if isinstance(kind, _LISTS) and "_view" in str(inner := _inner(kind)):
         return pa.large_list(_without_views(inner))
     return {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(str(kind), kind)

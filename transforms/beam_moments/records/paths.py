@@ -61,6 +61,12 @@ def with_picks(listed: str, path: str) -> str:
     return _BRACKETS.sub(lambda found: next(picks, found[0]), listed)
 
 
+def pick_keys(path: str) -> list[str]:
+    """The field that each `[key=value]` goes by, as lists of fields have it."""
+    picks = (found for found in _BRACKETS.finditer(path) if found[1])
+    return [f"{without_picks(path[: pick.start()])}[].{pick[1]}" for pick in picks]
+
+
 def select(paths: Sequence[str]) -> Selection:
     """Raises `PathError` unless the arrays that give rows lie one inside another."""
     routes = {path: _routes(path) for path in paths}

@@ -106,7 +106,11 @@ def _parsed(text: str | bytes) -> tuple[Any, dict[str, list[Any]]]:
         part.pop("__fastavro_parsed", None)
         if part["type"] in ("record", "enum", "fixed"):
             named[part["name"]] = part
-    return schema, dict(_leaves(schema, "", named))
+    # The records of a union may each have a field of one name.
+    leaves: dict[str, list[Any]] = defaultdict(list)
+    for path, branches in _leaves(schema, "", named):
+        leaves[path] += branches
+    return schema, dict(leaves)
 
 
 def _leaves(schema: Any, path: str, named: dict[str, Any]) -> Iterator[tuple[str, list[Any]]]:
@@ -141,8 +145,8 @@ def _drop_logical_types(schema: Any, kept: set[int]) -> None:
 
 def _time(branches: list[Any]) -> pa.DataType | None:
     """The type of time that every integer of a union is, if there is one."""
-    integers = [branch for branch in branches if branch["type"] in ("int", "long")]
-    return _TIMES.get(integers[0].get("logicalType")) if len(integers) == 1 else None
+    kinds = {branch.get("logicalType") for branch in branches if branch["type"] in ("int", "long")}
+    return _TIMES.get(*kinds) if len(kinds) == 1 else None
 
 
 def _stand_in(branches: list[Any]) -> pa.DataType:

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from beam_moments.records.nested import columns_of, typed_fields
-from beam_moments.records.paths import PathError, without_picks
+from beam_moments.records.paths import pick_keys, without_picks
 from beam_moments_pipelines.errors import UsageError
 from beam_moments_pipelines.readers.options import flag_of
 from beam_moments_pipelines.readers.rows import (
@@ -69,9 +69,14 @@ class Orc(Typed):
         from pyarrow.orc import ORCFile
 
         file = ORCFile(stream)
-        names = list(filter(self.needs, file.schema.names))
-        # A name with a dot would be taken for a path.
-        chosen = None if any("." in name for name in names) else names
+        fields = [field for field in file.schema if self.needs(field.name)]
+        # Only the wanted fields of a struct, since a time in another may be out of range.
+        heads = {path.partition("[")[0] for path in self.paths.values()}
+        chosen: list[str] | None = sorted(heads)
+        # A name with a dot would be taken for a path, and one with a bracket is not cut there.
+        has_dots = any("." in f"{field.name}{field.type}" for field in fields)
+        if has_dots or heads - dict(typed_fields(fields)).keys():
+            chosen = None
         return (file.read_stripe(stripe, chosen) for stripe in range(file.nstripes))
 
 
@@ -129,17 +134,7 @@ def _with_sound_text(rows: Rows, role: str) -> list[Rows]:
 
 
 def find_in_schema(schema: pa.Schema, wanted: dict[str, str]) -> dict[str, str]:
-    """As `find_paths`, and checks that the picks have something to go by."""
-    paths = find_paths(list(typed_fields(schema)), wanted)
-    if any("=" in path for path in paths.values()):
-        empty = pa.RecordBatch.from_arrays(
-            [pa.nulls(0, kind) for kind in schema.types], schema.names
-        )
-        try:
-            columns_of(empty, list(paths.values()))
-        except PathError as error:
-            raise UsageError(str(error)) from None
-    return paths
+    return find_paths(list(typed_fields(schema)), wanted)
 
 
 def find_paths(fields: Sequence[tuple[str, pa.DataType]], wanted: dict[str, str]) -> dict[str, str]:
@@ -161,6 +156,11 @@ def find_paths(fields: Sequence[tuple[str, pa.DataType]], wanted: dict[str, str]
                 f"column {name!r} has the type {'list' if inner else kind}, "
                 f"which --{flag_of(role)} cannot use; {advice}"
             )
+        for key in pick_keys(path) if path not in kinds else ():
+            if key not in listed:
+                raise UsageError(
+                    f"the elements have no single value {key.rpartition('[].')[2]!r} to pick one by"
+                )
         paths[role] = path
     check_paths(paths.values())
     return paths

@@ -131,7 +131,7 @@ def test_text_as_polars_writes_it(read):
 def test_categories_as_polars_writes_them(read, kind):
     columns = {"c": ["p", "q", None, "p"], "d": [[{"k": k, "v": "q"}] for k in "ppqq"]}
     types = {"c": kind, "d": polars.List(polars.Struct({"k": kind, "v": kind}))}
-    data = written(polars.DataFrame(columns, types).write_ipc)
+    data = written(polars.DataFrame(columns).cast(types).write_ipc)
     assert read(data, item="c", key="c").column("key") == list("pqp")
     reading = read(data, item="d[k=p].v", key="c")
     assert (reading.items, reading.column("key")) == (list("qq"), list("pq"))

@@ -1,6 +1,7 @@
 """Tables whose names are not in a plain first row, or whose rows are not the end of the file."""
 
 import gzip
+import re
 
 import pytest
 
@@ -170,6 +171,13 @@ def test_a_shells_padding_and_rules_are_not_data(read, name):
 def test_a_shells_values_are_whole_and_as_printed(read, tiny_pieces, text, items):
     reading = read(text, "e.txt")
     assert (reading.items, reading.rejects) == (items, [])
+
+
+@pytest.mark.parametrize("name", ["spark", "mysql", "psql", "markdown", "duckdb"])
+def test_joined_printings_may_differ_in_their_widths(read, tiny_pieces, name):
+    wider = re.sub("(user|text|ann|bo)", r"\1  ", SHELLS[name].replace("--", "---"))
+    reading = read("\n".join([SHELLS[name].rstrip(), wider.rstrip()] * 9), "e.txt")
+    assert (reading.items, reading.rejects) == (["ann", "bo"] * 18, [])
 
 
 def test_a_row_that_fits_the_columns_in_no_way_or_in_two_is_rejected(read):

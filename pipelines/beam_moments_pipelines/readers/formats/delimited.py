@@ -62,8 +62,11 @@ class Delimited(TextFormat):
         end = super().complete(data)
         if self.shell:
             # A header that is printed again is known by the rule after it.
-            last = last_line_start(data, len(data[:end].rstrip(b"\r\n")))
-            return last if data[last:end].rstrip(b"\r\n") == self.shell.header else end
+            for _ in range(1 + bool(self.shell.types)):
+                last = last_line_start(data, len(data[:end].rstrip(b"\r\n")))
+                if self.shell.is_heading(data[last:end].rstrip(b"\r\n")):
+                    end = last
+            return end
         if (self.comments or len(self.written) > 1) and b'"' in data:
             # As `prepared`, but leaving every byte where it is.
             if self.comments:

@@ -32,18 +32,36 @@ _MEASURES: tuple[Callable[[str], int], ...] = (
 
 @dataclass(frozen=True)
 class Shell:
-    """`bar` stands between the columns. Without one, they start where the rule's runs do."""
+    """`bar` stands between the columns. Without one, they start where the rule's runs do.
+
+    `types` is the line that DuckDB has between the header and the rule.
+    """
 
     header: bytes
     rule: bytes
     bar: bytes
+    types: bytes = b""
+
+    def is_heading(self, line: bytes) -> bool:
+        """Whether only the lines after this one can tell it from a row."""
+        return any(re.fullmatch(self._like(own), line) for own in (self.header, self.types) if own)
+
+    def _like(self, line: bytes) -> bytes:
+        """A pattern for the line in another printing, whose bars may stand elsewhere."""
+        if not self.bar:
+            return re.escape(line)
+        cells = (re.escape(cell.strip(b" ")) for cell in line.split(self.bar))
+        padded = rb" *+%b *+" % (rb" *+%b *+" % re.escape(self.bar)).join(cells)
+        return re.sub(rb"(\\-){3,}", b"-{3,}", padded)
 
     def as_delimited(self, data: bytes) -> bytes:
         """The rows, with blank lines for the rest. One that cannot be cut is left as one field."""
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        header, rule = re.escape(self.header), re.escape(self.rule)
-        others = [rb"%b(?=\n%b$)" % (header, rule), rule, _COUNT, b" +"]
-        others += [_BORDER] if self.bar else []
+        after = self._like(self.rule) + (b"|" + _BORDER if self.bar else b"")
+        others = [after, _COUNT, b" +"]
+        for line in filter(None, (self.types, self.header)):
+            others.append(rb"%b(?=\n(?:%b)$)" % (self._like(line), after))
+            after = others[-1]
         data = re.sub(rb"(?m)^(?:%b)$" % b"|".join(others), b"", data).replace(b'"', QUOTE)
         if self.bar:
             return data.replace(self.bar, DELIMITER)
@@ -73,7 +91,7 @@ def find_shell(sample: bytes) -> tuple[Shell, int] | None:
             has_types = at > 2 and is_rule[at - 3] and lines[at - 2].startswith(_BOX_BAR)
             header, rule = lines[at - 1 - has_types], lines[at]
             if bar := next((bar for bar in (_BOX_BAR, b"|") if bar in header), b""):
-                return Shell(header, rule, bar), at + 1
+                return Shell(header, rule, bar, lines[at - 1] * has_types), at + 1
             # A border under a title is no table's rule, and neither is a short value.
             width = len(header.rstrip().decode(errors="replace"))
             if not rule.strip(b"- ") and len(rule) >= width:
@@ -107,4 +125,8 @@ def _cut(line: bytes, starts: list[int]) -> bytes:
         for cuts in readings
         if all(text[cut - 1] == " " for cut in cuts)
     }
-    return "\x1f".join(*found).encode(errors="surrogateescape") if len(found) == 1 else line
+    return (
+        DELIMITER.decode().join(*found).encode(errors="surrogateescape")
+        if len(found) == 1
+        else line
+    )

@@ -46,7 +46,9 @@ def producer(broker, **settings):
 
 
 @pytest.mark.parametrize("readers", [1, 2])
-def test_a_backlog_that_is_read_unevenly_makes_no_row_late(broker, topic, reading, readers):
+def test_a_backlog_that_is_read_unevenly_makes_no_row_late(
+    broker, topic, reading, readers, monkeypatch
+):
     broker.create(topic, 3)
     crowded = [number / 20 for number in range(20_000)]
     sender = producer(broker, batch_num_messages=100)
@@ -57,6 +59,8 @@ def test_a_backlog_that_is_read_unevenly_makes_no_row_late(broker, topic, readin
     # A small queue that is seldom refilled keeps the crowded partition behind for many turns.
     slow = {"max.partition.fetch.bytes": 50_000, "queued.min.messages": 1}
     slow |= {"fetch.queue.backoff.ms": 100}
+    # That alone is a race with the client's own thread. So a turn also ends with its first fetch.
+    monkeypatch.setattr("beam_moments.sources.kafka.reader._TURN_BYTES", 0)
     found = reading(readers=readers, idle=0.001, options=slow).read(100)
     assert len(found.rows) < 20_000
     assert found.read(20_100).ids == sorted([*crowded, *range(0, 1000, 10)])
